@@ -1,0 +1,21 @@
+"""What sweeps need beyond TensorLy's API. No other package names torch or jax."""
+
+from .arrays import Array, Placement, Tensor, library_of, on_host, to_host
+from .control import compiled, compiles_per_shape, repeat_until, scan
+from .tree import Node, map_arrays, map_tuples
+
+__all__ = [
+    "Array",
+    "Node",
+    "Placement",
+    "Tensor",
+    "compiled",
+    "compiles_per_shape",
+    "library_of",
+    "map_arrays",
+    "map_tuples",
+    "on_host",
+    "repeat_until",
+    "scan",
+    "to_host",
+]

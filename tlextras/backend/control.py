@@ -1,0 +1,74 @@
+"""The compile hook, and loops that a compiled sweep may contain."""
+
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import tensorly as tl
+
+from .arrays import Tensor
+from .tree import flatten, unflatten
+
+State = TypeVar("State")
+
+
+def compiles_per_shape() -> bool:
+    """Tell whether a new array shape costs a compilation on the active backend."""
+    return tl.get_backend() == "jax"
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` under JAX, once per structure and shape of its arguments."""
+
+    @cache
+    def jitted() -> Callable[..., Any]:
+        def traced(structure: Any, arrays: list[Tensor]) -> Any:
+            return function(*unflatten(structure, iter(arrays)))
+
+        return sys.modules["jax"].jit(traced, static_argnums=0)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not compiles_per_shape():
+            return function(*arguments)
+        arrays: list[Tensor] = []
+        return jitted()(flatten(arguments, arrays), arrays)
+
+    return call
+
+
+def scan(
+    step: Callable[[State], tuple[State, Tensor]], state: State, n_steps: int
+) -> tuple[State, Tensor]:
+    """Apply ``step`` ``n_steps`` times, and stack what it reports."""
+    if compiles_per_shape():
+        lax = sys.modules["jax"].lax
+        return lax.scan(lambda carry, _: step(carry), state, length=n_steps)
+    reports = []
+    for _ in range(n_steps):
+        state, report = step(state)
+        reports.append(report)
+    return state, tl.stack(reports)
+
+
+def repeat_until(
+    step: Callable[[State], tuple[State, Tensor]], state: State, n_steps: int
+) -> State:
+    """Apply ``step`` until it reports that it is done, at most ``n_steps`` times.
+
+    A step after that must change nothing. PyTorch takes all of the steps,
+    because to look at the report would make a GPU wait for the host.
+    """
+    if compiles_per_shape():
+        return sys.modules["jax"].lax.while_loop(
+            lambda carry: ~carry[1] & (carry[2] < n_steps),
+            lambda carry: (*step(carry[0]), carry[2] + 1),
+            (state, False, 0),
+        )[0]
+    may_look = tl.get_backend() == "numpy"
+    for _ in range(n_steps):
+        state, done = step(state)
+        if may_look and done:
+            break
+    return state

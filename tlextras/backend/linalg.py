@@ -1,0 +1,134 @@
+"""Batched linear algebra that survives singular input.
+
+Leading axes are batch axes. A factor is held with one component per *row*.
+"""
+
+import sys
+
+import numpy as np
+import tensorly as tl
+
+from .arrays import Tensor, library_of
+
+_EPS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
+
+
+def eps(like: Tensor) -> float:
+    """Return the rounding unit of an array's precision."""
+    return _EPS[like.dtype.itemsize]
+
+
+def tiny(like: Tensor) -> float:
+    """Return a divisor that stands in for zero, with a square that is still normal."""
+    return 1e-18 if like.dtype.itemsize == 4 else 1e-150
+
+
+def damping(like: Tensor) -> float:
+    """Return the relative ridge of a solve: above rounding, below anything fitted."""
+    return eps(like) ** 0.8
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """Return an identity matrix of the type and on the device of ``like``."""
+    return tl.eye(size, **tl.context(like))
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """Return the diagonals of (..., n, n) matrices as (..., n)."""
+    return matrices.diagonal(0, -2, -1)
+
+
+def mean_last(tensor: Tensor) -> Tensor:
+    """Average over the last axis, and keep it with length one."""
+    return tensor.sum(-1)[..., None] / tensor.shape[-1]
+
+
+def min_last(tensor: Tensor) -> Tensor:
+    """Take the minimum over the last axis, and keep it with length one."""
+    return -tl.max(-tensor, axis=-1)[..., None]
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Sum the product over all axes but the first."""
+    product = first * second
+    return product.reshape(product.shape[0], -1).sum(-1)
+
+
+def running_min(tensor: Tensor) -> Tensor:
+    """Take the cumulative minimum along the last axis."""
+    library = library_of(tensor)
+    if library == "pytorch":
+        return tensor.cummin(-1).values
+    if library == "jax":
+        return sys.modules["jax"].lax.cummin(tensor, axis=tensor.ndim - 1)
+    return np.minimum.accumulate(tensor, axis=-1)
+
+
+def solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """Solve regular systems (..., n, n) for (..., n, m), with equal numbers of axes."""
+    if library_of(matrices) == "pytorch":
+        # Unlike tl.solve, this does not read a status back from the device. The
+        # expansion keeps PyTorch from taking `right` for a batch of vectors.
+        right = right.expand(*matrices.shape[:-1], -1) if right.shape[0] == 1 else right
+        return sys.modules["torch"].linalg.solve_ex(matrices, right).result
+    return tl.solve(matrices, right)
+
+
+def ridge_for(gram: Tensor) -> Tensor:
+    """Return the multiple of the identity that makes ``gram`` safe to solve."""
+    size = damping(gram) * mean_last(abs(diagonal(gram))) + tiny(gram)
+    return size[..., None] * eye(gram.shape[-1], gram)
+
+
+def solve_gram(gram: Tensor, right: Tensor) -> Tensor:
+    """Solve normal equations; where they are singular, with the least norm."""
+    return solve(gram + ridge_for(gram), right)
+
+
+def inverse_root(gram: Tensor) -> Tensor:
+    """Return ``gram`` to the power -1/2, bounded on its null space."""
+    values, vectors = tl.eigh(gram)
+    floor = 8 * eps(gram) * abs(values[..., -1:]) + tiny(gram)
+    values = tl.where(values > floor, values, floor)
+    return (vectors / tl.sqrt(values)[..., None, :]) @ vectors.mT
+
+
+def polar(matrices: Tensor) -> Tensor:
+    """Return the nearest matrices with orthonormal rows or columns."""
+    left, _, right = tl.svd(matrices, full_matrices=False)
+    return left @ right
+
+
+def partial_polar(matrices: Tensor) -> Tensor:
+    """Return `polar` without the directions that a singular matrix leaves open."""
+    left, values, right = tl.svd(matrices, full_matrices=False)
+    kept = values > 8 * eps(values) * values[..., :1]
+    return left @ (right * kept[..., None])
+
+
+def orthonormal_rows(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Split (..., r, n) into orthonormal ``rows`` and ``mix``: factor = mix' rows.
+
+    ``mix`` has no negative diagonal entry, so both follow ``factor``
+    continuously, as extrapolation needs.
+    """
+    columns, mix = tl.qr(factor.mT)
+    flip = (diagonal(mix) < 0)[..., None]
+    return tl.where(flip, -columns.mT, columns.mT), tl.where(flip, -mix, mix)
+
+
+def row_norms(factor: Tensor) -> Tensor:
+    """Return the length of each row."""
+    return tl.sqrt((factor * factor).sum(-1))
+
+
+def unit_rows(factor: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
+    """Split a factor into unit rows and their lengths.
+
+    A row that has vanished takes its direction from ``fallback``, which lets its
+    component come back in a later sweep.
+    """
+    norms = row_norms(factor)
+    alive = norms > tiny(factor)
+    rows = factor / tl.where(alive, norms, 1.0)[..., None]
+    return tl.where(alive[..., None], rows, fallback), norms

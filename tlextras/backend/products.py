@@ -1,0 +1,97 @@
+"""Products of a batch of tensors with a batch of factors.
+
+A tensor is (S, I_0, ..., I_N-1), or (1, ...) when all S starts share it. A shared
+tensor meets the factors of all starts in one matrix product, and is never copied.
+A factor is (S, R, I), with one component per row.
+"""
+
+from collections.abc import Sequence
+from math import prod
+
+import tensorly as tl
+
+from .arrays import Tensor
+
+
+def unfold(tensor: Tensor, mode: int) -> Tensor:
+    """Return (S, I_mode, the other modes)."""
+    moved = tl.moveaxis(tensor, mode + 1, 1) if mode else tensor
+    return moved.reshape(moved.shape[0], moved.shape[1], -1)
+
+
+def apply_rows(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Multiply (S, R, n) by (S or 1, n, m)."""
+    if matrices.shape[0] > 1:
+        return rows @ matrices
+    product = rows.reshape(-1, rows.shape[-1]) @ matrices[0]
+    return product.reshape(rows.shape[0], rows.shape[1], -1)
+
+
+def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
+    """Contract one mode with a factor (S, R, I_mode), which leaves it with size R."""
+    batch, *shape = tensor.shape
+    n_starts, rank, size = factor.shape
+    before, after = shape[:mode], shape[mode + 1 :]
+    if prod(before) == 1:
+        product = apply_rows(factor, tensor.reshape(batch, size, -1))
+    elif prod(after) == 1:
+        product = apply_rows(factor, tensor.reshape(batch, -1, size).mT).mT
+    elif batch == 1 < n_starts:
+        product = factor.reshape(-1, size) @ tensor.reshape(prod(before), size, -1)
+        product = tl.moveaxis(product.reshape(prod(before), n_starts, rank, -1), 0, 1)
+    else:
+        product = factor[:, None] @ tensor.reshape(batch, prod(before), size, -1)
+    return product.reshape(-1, *before, rank, *after)
+
+
+def expand_core(core: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
+    """Multiply a core by a factor in each mode that has one."""
+    for mode in reversed(range(len(factors))):
+        if (factor := factors[mode]) is not None:
+            core = mode_product(core, factor.mT, mode)
+    return core
+
+
+def contract_modes(tensor: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
+    """Contract each mode that has a factor, starting from an end to avoid a copy."""
+    modes = range(len(factors))
+    for mode in modes if factors[0] is not None else reversed(modes):
+        if (factor := factors[mode]) is not None:
+            tensor = mode_product(tensor, factor, mode)
+    return tensor
+
+
+def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
+    """Return (S, R, product of sizes): each component's outer product, flattened."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = product[..., None] * factor[..., None, :]
+        product = product.reshape(*factor.shape[:2], -1)
+    return product
+
+
+def contract_group(tensor: Tensor, factors: Sequence[Tensor], leading: bool) -> Tensor:
+    """Contract the leading or the trailing modes, component by component.
+
+    Returns (S, R, product of the remaining sizes).
+    """
+    rows = khatri_rao(factors)
+    batch, size = tensor.shape[0], rows.shape[-1]
+    if leading:
+        return apply_rows(rows, tensor.reshape(batch, size, -1))
+    return apply_rows(rows, tensor.reshape(batch, -1, size).mT)
+
+
+def contract_others(partial: Tensor, factors: Sequence[Tensor], keep: int) -> Tensor:
+    """Reduce a result of `contract_group` to (S, R, I_keep).
+
+    ``factors`` are those of the modes that remain in ``partial``.
+    """
+    lead = partial.shape[:2]
+    if keep + 1 < len(factors):
+        after = khatri_rao(factors[keep + 1 :])
+        partial = partial.reshape(*lead, -1, after.shape[-1]) @ after[..., None]
+    if keep:
+        before = khatri_rao(factors[:keep])
+        partial = before[..., None, :] @ partial.reshape(*lead, before.shape[-1], -1)
+    return partial.reshape(*lead, -1)

@@ -1,0 +1,67 @@
+"""Nested structures of arrays, taken apart for devices and for the compiler."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+from .arrays import Tensor, library_of
+
+T = TypeVar("T")
+
+
+class Node:
+    """An object whose array attributes travel to the device with it.
+
+    Its other attributes must be hashable: they select the compiled code.
+    """
+
+
+def flatten(tree: Any, arrays: list[Tensor]) -> Hashable:
+    """Append the arrays in ``tree`` to ``arrays``, and describe the rest."""
+    if library_of(tree):
+        arrays.append(tree)
+        return ("array",)
+    if isinstance(tree, Node | dict):
+        items = vars(tree) if isinstance(tree, Node) else tree
+        children = tuple(flatten(child, arrays) for child in items.values())
+        return ("named", type(tree), children, tuple(items))
+    if isinstance(tree, tuple | list):
+        return ("listed", type(tree), tuple(flatten(child, arrays) for child in tree))
+    return ("static", tree)
+
+
+def unflatten(structure: Any, arrays: Iterator[Tensor]) -> Any:
+    """Undo `flatten`, with other arrays if wished."""
+    if structure[0] == "array":
+        return next(arrays)
+    if structure[0] == "static":
+        return structure[1]
+    kind = structure[1]
+    children = [unflatten(child, arrays) for child in structure[2]]
+    if structure[0] == "listed":
+        return _sequence(kind, children)
+    items = dict(zip(structure[3], children, strict=True))
+    if issubclass(kind, dict):
+        return items
+    node = object.__new__(kind)
+    vars(node).update(items)
+    return node
+
+
+def map_arrays(function: Callable[[Tensor], Tensor], tree: T) -> T:
+    """Return ``tree`` with ``function`` applied to each of its arrays."""
+    arrays: list[Tensor] = []
+    structure = flatten(tree, arrays)
+    return unflatten(structure, map(function, arrays))
+
+
+def map_tuples(function: Callable[..., Tensor], *trees: Any) -> Any:
+    """Combine nested tuples of arrays of one structure, leaf by leaf."""
+    first = trees[0]
+    if isinstance(first, tuple):
+        groups = zip(*trees, strict=True)
+        return _sequence(type(first), [map_tuples(function, *g) for g in groups])
+    return None if first is None else function(*trees)
+
+
+def _sequence(kind: Any, children: list[Any]) -> Any:
+    return kind(*children) if hasattr(kind, "_fields") else kind(children)

@@ -1,0 +1,24 @@
+"""Constraints on the components of one mode, and the splines behind them."""
+
+from .base import Constraint, ModeData, Unconstrained
+from .order import Unimodal
+from .regression import Regression
+from .simple import Fixed, NonNegative, Orthogonal
+from .smoothing import knot_scores, smooth
+from .splines import Monotone, Smooth, Spline
+
+__all__ = [
+    "Constraint",
+    "Fixed",
+    "ModeData",
+    "Monotone",
+    "NonNegative",
+    "Orthogonal",
+    "Regression",
+    "Smooth",
+    "Spline",
+    "Unconstrained",
+    "Unimodal",
+    "knot_scores",
+    "smooth",
+]

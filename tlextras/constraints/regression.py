@@ -1,0 +1,55 @@
+"""The least-squares problem that a sweep poses for one factor."""
+
+from typing import NamedTuple
+
+from ..backend import Tensor
+from ..backend.linalg import inner, mean_last, ridge_for, solve, solve_gram
+
+
+class Regression(NamedTuple):
+    """The loss as a function of one factor F, which is (S, R, I).
+
+    Up to a constant it is ``<F, apply(F) - 2 cross>``. Plainly, ``apply(F)`` is
+    ``gram @ F``. With offsets, the means of the components meet ``mean_gram``
+    instead. With missing cells, each level meets its own matrix. In both cases
+    ``gram`` bounds the other matrices from above.
+    """
+
+    cross: Tensor  # (S, R, I)
+    gram: Tensor  # (S, R, R)
+    mean_gram: Tensor | None = None  # (S, R, R)
+    level_grams: Tensor | None = None  # (S, I, R, R)
+
+    def apply(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Multiply a factor by some rows of the Hessian."""
+        if self.level_grams is not None:
+            return (self.level_grams[:, :, rows] * factor.mT[:, :, None]).sum(-1).mT
+        if self.mean_gram is None:
+            return self.gram[:, rows] @ factor
+        means = mean_last(factor)
+        return self.gram[:, rows] @ (factor - means) + self.mean_gram[:, rows] @ means
+
+    def descent(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Return minus half the gradient, for some components."""
+        return self.cross[:, rows] - self.apply(factor, rows)
+
+    def value(self, factor: Tensor) -> Tensor:
+        """Return the loss minus the data's sum of squares, (S,)."""
+        return inner(factor, self.apply(factor) - 2 * self.cross)
+
+    def solve_means(self, right: Tensor) -> Tensor:
+        """Solve ``mean_gram`` for (S, R, 1), with the least norm where it is singular."""
+        assert self.mean_gram is not None
+        damped = self.mean_gram + ridge_for(self.gram)
+        # The second solve removes what rounding puts into the null space.
+        return solve(damped, self.mean_gram @ solve(damped, right))
+
+    def minimiser(self) -> Tensor:
+        """Return the best factor when nothing constrains it."""
+        if self.level_grams is not None:
+            grams = self.level_grams + ridge_for(self.gram)[:, None]
+            return solve(grams, self.cross.mT[..., None])[..., 0].mT
+        if self.mean_gram is None:
+            return solve_gram(self.gram, self.cross)
+        means = mean_last(self.cross)
+        return solve_gram(self.gram, self.cross - means) + self.solve_means(means)

@@ -1,0 +1,134 @@
+"""Constraints that need no order of the levels."""
+
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Tensor
+from ..backend.linalg import diagonal, eps, polar, row_norms, tiny
+from ..data.checks import read_finite
+from .base import Constraint, ModeData
+from .regression import Regression
+
+
+class NonNegative(Constraint):
+    """No entry of the factor is negative.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> X = np.random.default_rng(0).random((4, 5, 6))
+    >>> fit = tlx.parafac(X, 2, constraints={0: tlx.NonNegative()}, random_state=0)
+    >>> bool((fit.factors[0] >= 0).all())
+    True
+    """
+
+    level = "non_negative"
+
+    def project(self, components: Tensor) -> Tensor:
+        """Set negative entries to zero."""
+        return tl.where(components > 0, components, 0.0)
+
+    def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
+        """Take the exact step, as the levels do not interact."""
+        return self.project(current + descent / weights)
+
+
+class Orthogonal(Constraint):
+    """The components are mutually orthogonal, which keeps CP from diverging.
+
+    A Tucker factor has orthonormal columns anyway, unless there is a ``core_mask``.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> X = np.random.default_rng(0).random((4, 5, 6))
+    >>> fit = tlx.parafac(X, 2, constraints={1: tlx.Orthogonal()}, random_state=0)
+    >>> np.allclose(fit.factors[1].T @ fit.factors[1], np.eye(2))
+    True
+    """
+
+    sign_free = True
+
+    def resolve(self, data: ModeData) -> Constraint:
+        """Check that the mode has room for the components."""
+        if data.rank > data.size:
+            raise ValueError(
+                f"Orthogonal() on {data.title} allows a rank of 1 to {data.size}, the "
+                f"size of that mode, but the rank is {data.rank}."
+            )
+        return self
+
+    def project(self, components: Tensor) -> Tensor:
+        """Turn the rows of (..., R, I) until they are orthogonal."""
+        directions = polar(components)
+        return directions * (directions * components).sum(-1)[..., None]
+
+    def update(self, current: Tensor, regression: Regression) -> Tensor:
+        """Solve a Procrustes problem for the directions, then for the lengths."""
+        # Under orthogonality the bound by `gram` has no cross terms.
+        target = regression.descent(current) + regression.gram @ current
+        directions = polar(row_norms(current)[..., None] * target)
+        lengths = (directions * target).sum(-1)
+        lengths = lengths / (diagonal(regression.gram) + tiny(current))
+        # A length of zero would lose the direction, and orthogonality with it.
+        least = eps(current) * tl.max(abs(lengths), axis=-1)[..., None]
+        least = least + 1e3 * tiny(current)
+        return directions * tl.where(abs(lengths) > least, lengths, least)[..., None]
+
+
+class Fixed(Constraint):
+    """The factor is known, and is returned unchanged.
+
+    The components keep the order of its columns.
+
+    Parameters
+    ----------
+    matrix : array of shape (I, R)
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> X = np.random.default_rng(0).random((4, 5, 3))
+    >>> trends = np.array([[1.0, -1], [1, 0], [1, 1]])
+    >>> fit = tlx.tucker(X, (2, 2, 2), constraints={2: tlx.Fixed(trends)})
+    >>> np.array_equal(fit.factors[2], trends)
+    True
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = read_finite(matrix, "The matrix of Fixed")
+        if self.matrix.ndim != 2 or not self.matrix.size:
+            raise ValueError(
+                "The matrix of Fixed must have a row per level and a column per "
+                f"component, but has shape {self.matrix.shape}."
+            )
+        if not self.matrix.any(0).all():
+            raise ValueError("The matrix of Fixed has a column of zeros. Leave it out.")
+        self.matrix.flags.writeable = False
+
+    def resolve(self, data: ModeData) -> Constraint:
+        """Check the shape of the matrix."""
+        if self.matrix.shape != (data.size, data.rank):
+            raise ValueError(
+                f"The matrix of Fixed on {data.title} must have shape "
+                f"{(data.size, data.rank)}, but has {self.matrix.shape}."
+            )
+        return self
+
+    def lengths(self) -> Any:
+        """Return the length of each column."""
+        largest = np.abs(self.matrix).max(0)
+        return largest * np.linalg.norm(self.matrix / largest, axis=0)
+
+    def bind(self, size: int) -> Constraint:
+        """Return the constraint on the matrix with unit columns."""
+        return Fixed(self.matrix / self.lengths())
+
+    def project(self, components: Tensor) -> Tensor:
+        """Return the matrix, with one component per row, for each of (..., R, I)."""
+        return 0 * components + self.matrix.mT
+
+    def __repr__(self) -> str:
+        return "Fixed(<{} x {}>)".format(*self.matrix.shape)

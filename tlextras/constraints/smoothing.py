@@ -1,0 +1,216 @@
+"""Smooth each fibre of an array by itself, and score numbers of knots."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from ..backend import Array, Tensor, on_host
+from ..data.cells import Cells, other_axes, read_cells, returned_like
+from ..data.checks import is_sequence, some_of
+from ..data.labels import is_labelled
+from ..exceptions import warn
+from .base import ModeData
+from .basis import as_numbers, read_times
+from .knots import (
+    default_candidates,
+    fibre_blocks,
+    fibres_of,
+    invert_grams,
+    leave_one_out,
+    leverages,
+)
+from .regression import Regression
+from .spans import Cone
+from .splines import Monotone, Smooth, Spline
+
+_WILD = 100  # variance of a smoothed value, over that of the noise
+
+
+def smooth(tensor: Any, mode: int | str, constraint: Spline, *, at: Any = None) -> Tensor:
+    """Replace each fibre by the nearest curve through its observed cells.
+
+    Fibres that were observed at different times can be put on one mode that lists
+    all those times, with NaN elsewhere, and evaluated ``at`` common ones.
+
+    Parameters
+    ----------
+    tensor : array of shape (..., I, ...)
+        NaN marks a missing cell.
+    mode : int or str
+        The time mode.
+    constraint : Smooth or Monotone
+    at : array of shape (T,), optional
+        The times at which to evaluate the curves. By default the mode's own.
+
+    Returns
+    -------
+    tensor of shape (..., T, ...)
+        It has no missing cells, and is labelled if the input is.
+
+    Raises
+    ------
+    ValueError
+        If a fibre has too few points to fix its curve.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> line = tlx.Smooth([0, 1, 2, 4], n_knots=2, degree=1)
+    >>> tlx.smooth(np.array([[1, np.nan, 5, 9]]), 1, line, at=[1, 3]).round(6)
+    array([[3., 7.]])
+    """
+    if not isinstance(constraint, Spline):
+        raise TypeError(
+            f"constraint must be tlx.Smooth(...) or tlx.Monotone(...), but is "
+            f"{constraint!r}."
+        )
+    cells = read_cells(tensor)
+    mode = cells.labels.mode(mode, "mode")
+    spline = constraint.resolve(_mode_data(cells, mode))
+    times = as_numbers(spline.times) if at is None else spline.read_new_times(at, "at")
+    fibres = fibres_of(cells.with_nan(), mode)
+    if isinstance(spline, Monotone) and not spline.has_basis:
+        curves, short = _fit_order(fibres, spline, times)
+        wild = np.zeros_like(short)
+    else:
+        curves, short, wild = _fit_splines(fibres, spline, times)
+    if short.any():
+        raise ValueError(
+            f"The fibres {_name_fibres(cells, mode, short)} have too few points, or "
+            f"too narrow a range of times, for {spline!r}. Leave them out, use fewer "
+            "knots or a lower degree, or pass the constraint to a fit instead."
+        )
+    if wild.any():
+        warn(
+            f"The curves of the fibres {_name_fibres(cells, mode, wild)} are evaluated "
+            "far from their data, and may be wild there. Use fewer knots, a lower "
+            "degree, or times within their range."
+        )
+    others = np.delete(cells.values.shape, mode)
+    curves = np.moveaxis(curves.reshape(*others, -1), -1, mode)
+    if at is None:
+        return returned_like(tensor, curves, cells.placement)
+    if not is_labelled(tensor):
+        return cells.placement.put(curves)
+    dim = tensor.dims[mode]
+    frame = tensor.isel({dim: 0}, drop=True)
+    frame = frame.expand_dims({dim: np.array(read_times(at, "at"))}, mode)
+    return returned_like(frame, curves, cells.placement)
+
+
+def knot_scores(
+    tensor: Any,
+    mode: int | str,
+    times: Any = None,
+    *,
+    candidates: Iterable[int] | None = None,
+    degree: int = 3,
+) -> dict[int, float]:
+    """Score numbers of uniform knots by leave-one-out cross-validation.
+
+    The score is the mean over the cells of ``((y - fitted) / (1 - h))**2``, where
+    ``h`` is the cell's leverage. Lower is better.
+
+    Parameters
+    ----------
+    tensor : array of shape (..., I, ...)
+        NaN marks a missing cell. Fibres that are too short for the smallest
+        candidate do not count.
+    mode : int or str
+        The time mode.
+    times : array of shape (I,), optional
+        As for `Smooth`.
+    candidates : list of int, optional
+        Numbers of knots, both ends included. By default 2 to 20, and then steps of
+        a fifth up to 100, as far as the fibres can score them.
+    degree : int, default 3
+
+    Returns
+    -------
+    dict
+        ``{n_knots: score}``. A candidate with too many knots scores infinity.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> kink = np.abs(np.arange(11.0) - 5)[None]
+    >>> scores = tlx.knot_scores(kink, 1, candidates=[2, 3, 4], degree=1)
+    >>> min(scores, key=scores.get)
+    3
+    """
+    cells = read_cells(tensor)
+    data = _mode_data(cells, cells.labels.mode(mode, "mode"))
+    spline = Smooth(times, degree=degree).with_times(data)
+    counts = default_candidates(len(np.unique(spline.times)), spline.degree)
+    if candidates is not None:
+        counts = list(candidates) if is_sequence(candidates) else []
+        if not counts or any(isinstance(count, str | None) for count in counts):
+            raise ValueError("candidates must list numbers of knots, such as [3, 4].")
+    splines = sorted((replace(spline, n_knots=n) for n in counts), key=lambda s: s.n_knots)
+    scores = leave_one_out(
+        data.values, data.observed, data.mode, [each.basis() for each in splines]
+    )
+    if not np.isfinite(scores).any():
+        raise ValueError(
+            f"The fibres along {data.title} have too few points to score any of the "
+            "candidates. Use fewer knots or a lower degree."
+        )
+    return {
+        each.n_knots: score
+        for each, score in zip(splines, scores, strict=True)
+        if candidates is not None or np.isfinite(score)
+    }
+
+
+def _mode_data(cells: Cells, mode: int) -> ModeData:
+    return ModeData(cells.values, cells.observed, cells.labels, mode, rank=1)
+
+
+def _name_fibres(cells: Cells, mode: int, flagged: Array) -> str:
+    others = other_axes(cells.values.ndim, (mode,))
+    shape = [cells.values.shape[axis] for axis in others]
+
+    def name(index: Array) -> str:
+        texts = [cells.labels.texts(a, [i])[0] for a, i in zip(others, index, strict=True)]
+        return f"[{', '.join([*texts[:mode], ':', *texts[mode:]])}]"
+
+    return some_of(map(name, np.argwhere(flagged.reshape(shape))))
+
+
+def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array]:
+    """Return the isotonic regressions, joined by lines, and the empty fibres."""
+    times, curves = as_numbers(spline.times), np.zeros((len(fibres), len(at)))
+    empty = np.isnan(fibres).all(1)
+    for position in np.flatnonzero(~empty):
+        seen = ~np.isnan(fibres[position])
+        own, group, counts = np.unique(times[seen], False, True, True)
+        means = np.bincount(group, fibres[position, seen]) / counts
+        fit = isotonic_regression(means, weights=counts, increasing=spline.increasing)
+        floor = 0 if spline.non_negative else -np.inf
+        curves[position] = np.interp(at, own, np.maximum(fit.x, floor))
+    return curves, empty
+
+
+def _fit_splines(fibres: Array, spline: Spline, at: Array) -> tuple[Array, Array, Array]:
+    """Return the curves, the fibres that fix none, and those that barely do."""
+    basis, new_basis, bound = spline.basis(), spline.basis(at), spline.bind(len(at))
+    curves = np.empty((len(fibres), len(at)))
+    short, wild = np.zeros((2, len(fibres)), bool)
+    for block in fibre_blocks(len(fibres), basis):
+        weights = 1.0 * ~np.isnan(fibres[block])
+        values = np.nan_to_num(fibres[block])
+        inverses, regular = invert_grams(weights[:1] if weights.all() else weights, basis)
+        short[block] = ~regular
+        wild[block] = leverages(inverses, new_basis).max(1) > _WILD
+        coefficients = (inverses @ (values @ basis)[..., None])[..., 0]
+        curves[block] = coefficients @ new_basis.T
+        if isinstance(bound, Cone):
+            problem = Regression(values[:, None], None, None, weights[..., None, None])
+            start = (coefficients @ basis.T)[:, None]
+            with on_host():
+                fitted = bound.solve(start, problem, 10 * basis.shape[1])
+            curves[block] = spline.evaluate(fitted[:, 0].T, at).T
+    return curves, short, wild

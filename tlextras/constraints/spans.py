@@ -1,0 +1,99 @@
+"""Updates of a factor that lies in the span, or in the cone, of a basis."""
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, Tensor
+from ..backend.linalg import eye, mean_last, solve_gram
+from .active_set import solve_non_negative
+from .base import Constraint
+from .regression import Regression
+
+
+def normal_equations(regression: Regression, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (S, Rm, Rm) and (S, Rm) for the coefficients of an (m, I) basis."""
+    n_starts, rank, size = regression.cross.shape
+    width = len(basis)
+    if regression.level_grams is not None:
+        pairs = (basis[:, None] * basis).reshape(-1, size)
+        blocks = pairs @ regression.level_grams.reshape(n_starts, size, -1)
+        blocks = blocks.reshape(n_starts, width, width, rank, rank)
+        hessian = tl.transpose(blocks, (0, 3, 1, 4, 2))
+    else:
+        parts = [(regression.gram, basis)]
+        if regression.mean_gram is not None:
+            means = mean_last(basis)
+            parts = [
+                (regression.gram, basis - means),
+                (regression.mean_gram, means * size**0.5),
+            ]
+        hessian = sum(
+            gram[:, :, None, :, None] * (part @ part.mT)[:, None] for gram, part in parts
+        )
+    linear = (regression.cross @ basis.mT).reshape(n_starts, -1)
+    return hessian.reshape(n_starts, rank * width, -1), linear
+
+
+class Subspace(Constraint):
+    """Any combination of the columns of a basis (I, m) that spans the constants."""
+
+    sign_free = True
+    linear = True
+    level = "free"
+
+    def __init__(self, basis: Array) -> None:
+        self.rows = np.linalg.qr(basis)[0].T
+
+    def project(self, components: Tensor) -> Tensor:
+        """Project orthogonally on the span."""
+        return components @ self.rows.mT @ self.rows
+
+    def update(self, current: Tensor, regression: Regression) -> Tensor:
+        """Return the best factor in the span."""
+        if regression.level_grams is None:
+            return self.project(regression.minimiser())
+        hessian, linear = normal_equations(regression, self.rows)
+        coefficients = solve_gram(hessian, linear[..., None])
+        return coefficients.reshape(*current.shape[:2], -1) @ self.rows
+
+    def workspace(self, rank: int, size: int) -> int:
+        """Return the size of the normal equations."""
+        return rank * size + 2 * (rank * len(self.rows)) ** 2
+
+
+class Cone(Constraint):
+    """Combinations of a basis (I, m) whose ``bounded`` coefficients are not negative.
+
+    The coefficients of all components are found together, since one at a time
+    crawls on so collinear a basis.
+    """
+
+    def __init__(self, basis: Array, bounded: Array, n_steps: int = 8) -> None:
+        self.rows = (basis / np.linalg.norm(basis, axis=0)).T
+        self.dual = np.linalg.pinv(self.rows)
+        self.bounded, self.n_steps = bounded, n_steps
+        self.level = "non_negative" if bounded.all() else "free"
+
+    def project(self, components: Tensor) -> Tensor:
+        """Project each vector on the cone."""
+        vectors = components.reshape(-1, 1, components.shape[-1])
+        gram = eye(1, vectors) + 0 * vectors[..., :1]
+        nearest = self.solve(vectors, Regression(vectors, gram), 10 * len(self.rows))
+        return nearest.reshape(components.shape)
+
+    def update(self, current: Tensor, regression: Regression) -> Tensor:
+        """Take a few exact active-set steps from the current coefficients."""
+        return self.solve(current, regression, self.n_steps)
+
+    def solve(self, current: Tensor, regression: Regression, n_steps: int) -> Tensor:
+        """Return the best factor in the cone, if ``n_steps`` reach it."""
+        n_starts, rank, _ = current.shape
+        hessian, linear = normal_equations(regression, self.rows)
+        start = (current @ self.dual).reshape(n_starts, -1)
+        bounded = tl.concatenate([self.bounded] * rank)
+        coefficients = solve_non_negative(hessian, linear, bounded, start, n_steps)
+        return coefficients.reshape(n_starts, rank, -1) @ self.rows
+
+    def workspace(self, rank: int, size: int) -> int:
+        """Return the size of the normal equations."""
+        return rank * size + 4 * (rank * len(self.rows)) ** 2

@@ -1,0 +1,320 @@
+"""Smooth and monotone components."""
+
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..backend import Array
+from ..data.cells import other_axes, sum_of_squares
+from ..data.checks import check_flag, check_integer, some_of
+from ..data.limits import MAX_SYSTEM
+from ..exceptions import warn
+from . import basis as bases
+from .base import Constraint, ModeData
+from .knots import default_candidates, leave_one_out
+from .order import Isotonic, check_ordered_size
+from .spans import Cone, Subspace
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spline(Constraint):
+    """What `Smooth` and `Monotone` share: components that are curves over time."""
+
+    times: Any = None
+    _: KW_ONLY
+    n_knots: Any = "cv"
+    degree: int = 3
+    knots: Any = "uniform"
+    bounds: Any = None
+    non_negative: bool = False
+
+    def __post_init__(self) -> None:
+        checked = vars(self)
+        checked["degree"] = check_integer(self.degree, "degree", 0, 10)
+        checked["non_negative"] = check_flag(self.non_negative, "non_negative")
+        checked["level"] = "non_negative" if self.non_negative else "free"
+        if self.times is not None:
+            checked["times"] = bases.read_times(self.times, "times")
+        if self.bounds is not None:
+            checked["bounds"] = bases.read_times(self.bounds, "bounds")
+            if len(self.bounds) != 2 or self.bounds[0] >= self.bounds[1]:
+                raise ValueError(
+                    f"bounds must be a lower and a higher time, but is {self.bounds}."
+                )
+        if self.n_knots is not None and not _is_word(self.n_knots, "cv"):
+            name = 'n_knots, unless "cv",'
+            checked["n_knots"] = check_integer(self.n_knots, name, 2, MAX_SYSTEM)
+        if not isinstance(self.knots, str):
+            checked["knots"] = bases.read_times(self.knots, "knots")
+            if (np.diff(bases.as_numbers(self.knots)) <= 0).any():
+                raise ValueError("knots must increase. Sort them, and give each once.")
+        elif self.knots not in ("uniform", "quantile"):
+            raise ValueError(
+                f'knots must be "uniform", "quantile" or positions, but is '
+                f"{self.knots!r}."
+            )
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether the curves are splines, and not only ordered values."""
+        return self.n_knots is not None or not isinstance(self.knots, str)
+
+    def interval(self) -> Array:
+        """Return the first and the last time at which the curves are defined."""
+        times = bases.as_numbers(self.times)
+        if self.bounds is not None:
+            return bases.on_scale_of(self.times, self.bounds, "bounds")
+        if not isinstance(self.knots, str):
+            times = np.append(times, bases.on_scale_of(self.times, self.knots, "knots"))
+        return np.array([times.min(), times.max()])
+
+    def knot_positions(self) -> Array:
+        """Return the knots of a resolved constraint, both ends included."""
+        ends = self.interval()
+        if isinstance(self.knots, str):
+            times = bases.as_numbers(self.times)
+            return bases.place_knots(times, self.n_knots, self.knots, ends)
+        knots = bases.on_scale_of(self.times, self.knots, "knots")
+        if knots[0] < ends[0] or knots[-1] > ends[1]:
+            raise ValueError("knots must lie within bounds. Widen bounds, or omit it.")
+        return np.union1d(knots, ends)
+
+    def basis(self, times: Array | None = None) -> Array:
+        """Return the basis of a resolved constraint at numeric times, or its own."""
+        times = bases.as_numbers(self.times) if times is None else times
+        return bases.b_splines(times, self.knot_positions(), self.degree)
+
+    def n_coefficients(self) -> int:
+        """Return the number of free values in one curve of a resolved constraint."""
+        if self.has_basis:
+            return self.n_knots + self.degree - 1
+        return len(np.unique(self.times))
+
+    def read_new_times(self, times: Any, name: str) -> Array:
+        """Return times at which to evaluate as numbers, and warn of extrapolation."""
+        numbers = bases.on_scale_of(self.times, bases.read_times(times, name), name)
+        first, last = self.interval()
+        slack = 1e-6 * (last - first)
+        if ((numbers < first - slack) | (numbers > last + slack)).any():
+            warn(
+                f"{name} reaches outside the curves' interval, where they keep their "
+                "end values. Stay within it, or set bounds."
+            )
+        return numbers
+
+    def evaluate(self, values: Array, times: Array) -> Array:
+        """Carry allowed values (I, n) at the own times over to other numeric times."""
+        if self.has_basis:
+            return self.basis(times) @ np.linalg.lstsq(self.basis(), values)[0]
+        own, first = np.unique(bases.as_numbers(self.times), return_index=True)
+        return np.stack([np.interp(times, own, curve) for curve in values[first].T], 1)
+
+    def with_times(self, data: ModeData) -> Self:
+        """Return this constraint with a checked time for every level."""
+        times, levels = self.times, data.labels.levels[data.mode]
+        if times is None:
+            timed = levels is not None and levels.dtype.kind in "iufMm"
+            times = levels if timed else np.arange(data.size)
+        if len(times) != data.size:
+            raise ValueError(
+                f"times has {len(times)} values, but {data.title} has {data.size} "
+                "levels. Give one time per level."
+            )
+        timed_self = replace(self, times=times)
+        numbers, ends = bases.as_numbers(timed_self.times), timed_self.interval()
+        if numbers.min() < ends[0] or numbers.max() > ends[1]:
+            raise ValueError(
+                f"bounds must hold all times of {data.title}, from {times.min()} to "
+                f"{times.max()}. Widen it, or omit it."
+            )
+        if self.has_basis and numbers.min() == numbers.max():
+            raise ValueError(f"A spline on {data.title} needs two different times.")
+        return timed_self
+
+    def resolve(self, data: ModeData) -> Self:
+        """Settle the times and the knots, and check that the data fix the curves."""
+        spline = self.with_times(data)
+        seen = np.ones(data.size, bool)
+        if data.observed is not None:
+            seen = np.asarray(data.observed.any(other_axes(data.values.ndim, (data.mode,))))
+        if not spline.has_basis:
+            check_ordered_size(data, "Monotone without n_knots")
+            return spline
+        if not isinstance(spline.knots, str):
+            count = len(spline.knot_positions())
+            if spline.n_knots not in ("cv", None, count):
+                raise ValueError(
+                    f"n_knots is {spline.n_knots}, but knots gives {count} with both "
+                    "ends. Omit n_knots."
+                )
+            spline = replace(spline, n_knots=count)
+        elif spline.n_knots == "cv":
+            spline = spline._cross_validated(data, seen)
+        spline._check_basis(data, seen)
+        return spline
+
+    def _cross_validated(self, data: ModeData, seen: Array) -> Self:
+        times = bases.as_numbers(self.times)[seen]
+        fewest = max(2, data.rank - self.degree + 1) if data.independent else 2
+        counts = default_candidates(len(np.unique(times)), self.degree)
+        options = [replace(self, n_knots=n) for n in counts if n >= fewest]
+        options = [o for o in options if not bases.empty_spans(times, o.knot_positions())]
+        scores = leave_one_out(
+            data.values, data.observed, data.mode, [o.basis() for o in options]
+        )
+        if not np.isfinite(scores).any():
+            smallest = replace(self, n_knots=fewest)
+            if bases.is_determined(smallest.basis()[seen]):
+                warn(
+                    f"The fibres along {data.title} have too few points to choose the "
+                    f"knots by cross-validation, so n_knots={fewest} is used. Set "
+                    "n_knots yourself."
+                )
+            return smallest
+        rounding = 1e3 * np.finfo(data.values.dtype).eps ** 2 + 1e-14
+        limit = min(scores) + rounding * sum_of_squares(data.values) / data.values.size
+        return next(o for o, score in zip(options, scores, strict=True) if score <= limit)
+
+    def _check_basis(self, data: ModeData, seen: Array) -> None:
+        times, width = bases.as_numbers(self.times)[seen], self.n_coefficients()
+        remedy = 'Use fewer knots, a lower degree, or knots="quantile".'
+        counted = f"n_knots={self.n_knots} and degree={self.degree} give {width} splines"
+        if width > (n_times := len(np.unique(times))):
+            raise ValueError(
+                f"{counted}, but {data.title} has data at only {n_times} times. {remedy}"
+            )
+        if data.independent and width < data.rank:
+            raise ValueError(
+                f"{counted}, too few for the {data.rank} components of {data.title}. "
+                "Use more knots, or a lower rank."
+            )
+        if width * data.rank > MAX_SYSTEM:
+            raise ValueError(
+                f"{counted} for each of {data.rank} components, and at most "
+                f"{MAX_SYSTEM} coefficients are accepted. Use fewer knots."
+            )
+        spans = bases.empty_spans(times, self.knot_positions())
+        gaps = some_of(f"{low:.6g} to {high:.6g}" for low, high in spans)
+        if not bases.is_determined(self.basis()[seen]):
+            cause = f"has no data in the knot span {gaps}" if gaps else "has sparse times"
+            raise ValueError(
+                f"{data.title.capitalize()} {cause}, which leaves its splines "
+                f"undetermined. {remedy}"
+            )
+        if spans:
+            warn(
+                f"{data.title.capitalize()} has no data in the knot span {gaps}, so "
+                f"the curves there are unreliable. {remedy}"
+            )
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in fields(self)[1:]:
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                shown.append(f"{field.name}=[{some_of(value)}]")
+            elif field.name == "n_knots" or value != field.default:
+                shown.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _is_word(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Smooth(Spline):
+    """Each component is a combination of B-splines.
+
+    Parameters
+    ----------
+    times : array of shape (I,), optional
+        The time of each level: numbers or dates, in any order. By default a
+        labelled mode's coordinate, or else 0, 1, 2, ...
+    n_knots : int or "cv", default "cv"
+        The number of knots, both ends included, which gives
+        ``n_knots + degree - 1`` splines. "cv" takes the lowest of `knot_scores`.
+    degree : int, default 3
+    knots : "uniform", "quantile" or array, default "uniform"
+        Even spacing, quantiles of the times, or the positions. The ends of the
+        interval are added to positions that lack them.
+    bounds : pair of times, optional
+        The interval of the curves. By default from the first time to the last.
+    non_negative : bool, default False
+        Keep the coefficients, and so the whole curves, at or above zero.
+
+    References
+    ----------
+    Timmerman, M. E. (2001). *Component analysis of multisubject multivariate
+    longitudinal data*, chapter 4. University of Groningen.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> X = np.einsum("i,j,k->ijk", [1, 2], [1, 3], np.arange(12.0) ** 2)
+    >>> tlx.parafac(X, 1, constraints={2: tlx.Smooth()}).constraints[2]
+    Smooth(n_knots=2)
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.has_basis:
+            raise ValueError('Smooth needs knots. Give n_knots a number, or "cv".')
+        vars(self).update(linear=not self.non_negative, sign_free=not self.non_negative)
+
+    def bind(self, size: int) -> Constraint:
+        """Return the span of the B-splines, or their cone."""
+        basis = self.basis()
+        if self.non_negative:
+            return Cone(basis, np.ones(basis.shape[1], bool))
+        return Subspace(basis)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Monotone(Spline):
+    """Each component never falls with time, or never rises.
+
+    Parameters
+    ----------
+    times : array of shape (I,), optional
+        As for `Smooth`. Levels with the same time get the same value.
+    n_knots : int, "cv" or None, default None
+        None imposes order alone. With knots, a component is a free level plus a
+        non-negative combination of I-splines, so it is smooth too, and monotone
+        between the times.
+    degree : int, default 2
+    knots, bounds
+        As for `Smooth`.
+    increasing : bool, default True
+    non_negative : bool, default False
+        Keep the level, and so the whole curves, at or above zero.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> X = np.einsum("i,j,k->ijk", [1, 2], [1, 3], [1, 3, 2, 4])
+    >>> fit = tlx.parafac(X, 1, constraints={2: tlx.Monotone()}, random_state=0)
+    >>> (fit.factors[2][:, 0] / fit.factors[2][0, 0]).round(2)
+    array([1. , 2.5, 2.5, 4. ])
+    """
+
+    _: KW_ONLY
+    n_knots: Any = None
+    degree: int = 2
+    increasing: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["increasing"] = check_flag(self.increasing, "increasing")
+        if self.n_knots is None and _is_word(self.knots, "quantile"):
+            raise ValueError('knots="quantile" needs n_knots. Give a number, or "cv".')
+
+    def bind(self, size: int) -> Constraint:
+        """Return the cone of the I-splines, or isotonic regression."""
+        times = bases.as_numbers(self.times)
+        if not self.has_basis:
+            return Isotonic(times if self.increasing else -times, self.non_negative)
+        knots = self.knot_positions()
+        basis = bases.i_splines(times, knots, self.degree, self.increasing)
+        return Cone(basis, (np.arange(basis.shape[1]) > 0) | self.non_negative)

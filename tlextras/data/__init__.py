@@ -1,0 +1,1 @@
+"""Checks, missing cells, offset terms, centring and scaling."""

@@ -1,0 +1,6 @@
+"""The models: for each its starts, its sweep and its result."""
+
+from .fit import Fit
+from .tensor.fits import CPFit, TensorFit, TuckerFit
+from .tensor.fitting import parafac, tucker
+from .tensor.successive import recover_offsets

@@ -1,0 +1,152 @@
+"""What the results of all models share."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..backend import Array
+from ..data.labels import Labels
+from ..exceptions import ConvergenceWarning, DegeneracyWarning, warn
+from ..solver import Run, Status
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class FrozenDict(Mapping[Key, Value]):
+    """A dictionary that cannot be changed, but can be pickled."""
+
+    def __init__(self, items: Mapping[Key, Value]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: Key) -> Value:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It cannot be changed.
+
+    Attributes
+    ----------
+    loss : float
+        The residual sum of squares over the observed cells.
+    sum_of_squares : float
+        That of the observed cells themselves.
+    losses : tuple of float
+        The loss of the winning run after each sweep. It never rises.
+    start_losses : tuple of float
+        The last loss of each start. Starts that could not win were stopped early.
+    converged : bool
+        False if the run reached ``n_iter_max``, or diverged.
+    diverging : bool
+        Whether components were growing without bound.
+    labels : Labels
+        The names and levels of the modes, as far as the input had them.
+    """
+
+    loss: float
+    sum_of_squares: float
+    losses: tuple[float, ...]
+    start_losses: tuple[float, ...]
+    converged: bool
+    diverging: bool = False
+    labels: Labels
+
+    @property
+    def fit_percent(self) -> float:
+        """The explained share of the sum of squares: 100 (1 - loss / sum_of_squares)."""
+        return 100 * (1 - self.loss / self.sum_of_squares)
+
+    @property
+    def n_iter(self) -> int:
+        """The number of sweeps of the winning run."""
+        return len(self.losses)
+
+    @property
+    def n_best_starts(self) -> int:
+        """The number of starts that ended within a relative 1e-5 of the best one."""
+        limit = min(self.start_losses) * (1 + 1e-5) + 1e-12 * self.sum_of_squares
+        return sum(loss <= limit for loss in self.start_losses)
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _details(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def _summary(self) -> list[tuple[str, str]]:
+        ending = "converged" if self.converged else "not converged"
+        ending = "DIVERGING" if self.diverging else ending
+        return [
+            ("fit", f"{self.fit_percent:.4f}% (loss {self.loss:.7g})"),
+            ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
+            ("starts", f"{self.n_best_starts} of {len(self.start_losses)} reached the best loss"),
+            *self._details(),
+        ]
+
+    def __repr__(self) -> str:
+        lines = (f"  {name:<13} {text}" for name, text in self._summary())
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
+            for name, text in self._summary()
+        )
+        return f"<table><caption {left}>{escape(self._title())}</caption>{rows}</table>"
+
+
+def history(
+    run: Run, start_losses: Sequence[float], loss: float, unit: float, remedy: str
+) -> dict[str, Any]:
+    """Return the fields that tell how a run went, and warn if it went badly.
+
+    ``loss`` comes from the residuals, and replaces the run's own last value,
+    which was found by subtraction.
+    """
+    diverging = run.status is Status.DIVERGING
+    if diverging:
+        warn(
+            "The components diverge: they grow without bound and cancel each other "
+            f"or the offsets, so they should not be interpreted. {remedy}",
+            DegeneracyWarning,
+        )
+    elif run.status is not Status.CONVERGED:
+        warn(
+            f"The loss was still falling after {len(run.losses)} sweeps. Raise "
+            "n_iter_max, or go on from this fit by passing it as init.",
+            ConvergenceWarning,
+        )
+    earlier = (max(loss, each * unit**2) for each in run.losses[:-1])
+    return {
+        "losses": (*earlier, loss),
+        "start_losses": tuple(
+            loss if each <= run.loss else max(loss, each * unit**2) for each in start_losses
+        ),
+        "converged": run.status is Status.CONVERGED,
+        "diverging": diverging,
+    }
+
+
+def largest_terms(percents: Array, count: int = 4) -> str:
+    """List the largest entries of a host array of percentages, with their indices."""
+    order = np.argsort(-percents, axis=None, kind="stable")[:count]
+    indices = np.transpose(np.unravel_index(order, percents.shape)).tolist()
+    return ", ".join(
+        f"{tuple(index) if len(index) > 1 else index[0]}: {percents[*index]:.1f}%"
+        for index in indices
+    )

@@ -1,0 +1,1 @@
+"""CP and Tucker models of one array."""

@@ -1,0 +1,244 @@
+"""Sweep batches of starts, with safeguarded extrapolation, until each one ends."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from math import ceil, inf
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+from tqdm.auto import tqdm
+
+from ..backend import (
+    Node,
+    Placement,
+    Tensor,
+    compiled,
+    compiles_per_shape,
+    map_arrays,
+    map_tuples,
+    on_host,
+    scan,
+    to_host,
+)
+from ..backend.linalg import eps
+from .options import Options
+from .stopping import Run, Status, judge
+
+ROUND = 10  # sweeps between two reads from the device
+MEMORY_BUDGET = 2**24  # bytes of working arrays per batch, or half the data if more
+
+
+class Sweep(Node):
+    """One pass of ALS over all parameters, as a pure function.
+
+    A subclass holds the data, and is built from host arrays. ``total`` is the
+    data's sum of squares as an array of shape ().
+    """
+
+    total: Tensor
+
+    def __call__(self, parameters: Any) -> tuple[Any, Tensor, Tensor]:
+        """Update a nested tuple of arrays, each with a leading axis of S starts.
+
+        Returns the new parameters, their loss (S,), and the sum of squares of the
+        model's separate terms (S,), which grows when components diverge.
+        """
+        raise NotImplementedError
+
+    def cells(self) -> tuple[int, int]:
+        """Return the number of cells in the data, and in one start's working arrays."""
+        raise NotImplementedError
+
+    def noise(self, placement: Placement) -> float:
+        """Return the rounding error of a loss that is found by subtraction."""
+        return float(np.finfo(placement.dtype).eps) * float(self.total)
+
+
+class _State(NamedTuple):
+    current: Any
+    previous: Any
+    streak: Tensor  # (S,) accepted steps in a row
+    loss: Tensor  # (S,) the lowest so far
+    size: Tensor  # (S,)
+
+
+def _per_start(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape((-1,) + (1,) * (like.ndim - 1))
+
+
+@compiled
+def _advance(sweep: Sweep, state: _State, n_sweeps: int) -> tuple[_State, Tensor]:
+    """Take some sweeps. Also returns their losses and sizes, (n_sweeps, 2, S)."""
+    slack = 8 * eps(sweep.total) * sweep.total
+
+    def step(state: _State) -> tuple[_State, Tensor]:
+        momentum = state.streak / (state.streak + 3)
+        ahead = map_tuples(
+            lambda now, before: now + _per_start(momentum, now) * (now - before),
+            state.current,
+            state.previous,
+        )
+        swept, loss, squares = sweep(ahead)
+        # A rise within rounding is no reason to lose the momentum. NaN fails this.
+        accepted = loss <= state.loss + slack * (1 + state.size)
+        state = _State(
+            map_tuples(
+                lambda new, old: tl.where(_per_start(accepted, new), new, old),
+                swept,
+                state.current,
+            ),
+            state.current,
+            (state.streak + 1) * accepted,
+            tl.where(loss < state.loss, loss, state.loss),
+            tl.where(accepted, squares / sweep.total, state.size),
+        )
+        return state, tl.stack([state.loss, state.size])
+
+    return scan(step, state, n_sweeps)
+
+
+@dataclass
+class _Batch:
+    """Runs that are swept together. A slot is None once its run has ended."""
+
+    slots: list[Run | None]
+    state: _State
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], width: int, placement: Placement) -> "_Batch":
+        spare = width - len(runs) if compiles_per_shape() else 0
+        starts = [run.parameters for run in (*runs, *[runs[0]] * spare)]
+        current = map_tuples(lambda *parts: placement.put(np.stack(parts)), *starts)
+        streak, loss, size = (
+            placement.put(np.full(len(starts), value)) for value in (0.0, inf, 0.0)
+        )
+        slots = [*runs, *[None] * spare]
+        return cls(slots, _State(current, current, streak, loss, size))
+
+    def advance(self, sweep: Sweep, n_sweeps: int) -> None:
+        self.state, history = _advance(sweep, self.state, n_sweeps)
+        for run, (losses, sizes) in zip(self.slots, to_host(history).T, strict=True):
+            if run is not None:
+                ceiling = run.loss if run.losses else inf
+                run.losses += np.clip(losses, 0, ceiling).tolist()
+                run.sizes += sizes.tolist()
+
+    def retire(self, ended: set[int], placement: Placement) -> list[tuple[Run, Any]]:
+        """Free the slots of ended runs, and return the runs with their parameters."""
+        found = []
+        for slot, run in enumerate(self.slots):
+            if run is not None and id(run) in ended:
+                found.append((run, _take(self.state.current, placement.put([slot]))))
+                self.slots[slot] = None
+        live = [slot for slot, run in enumerate(self.slots) if run is not None]
+        if found and live and not compiles_per_shape():
+            self.state = _take(self.state, placement.put(live))
+            self.slots = [self.slots[slot] for slot in live]
+        return found
+
+
+@compiled
+def _take(tree: Any, index: Tensor) -> Any:
+    return map_tuples(lambda array: array[index], tree)
+
+
+def batch_width(sweep: Sweep, n_starts: int, placement: Placement) -> int:
+    """Return the size of the equal batches that stay within the memory budget."""
+    data, working = (n * placement.dtype.itemsize for n in sweep.cells())
+    most = max(1, max(MEMORY_BUDGET, data // 2) // working)
+    return ceil(n_starts / ceil(n_starts / most))
+
+
+def run_als(
+    sweep: Sweep,
+    runs: Sequence[Run],
+    options: Options,
+    *,
+    stage: str = "fit",
+    to_beat: float = inf,
+    width: int | None = None,
+    prune: bool = True,
+) -> None:
+    """Advance each run in place, by at most ``options.n_iter_max`` sweeps.
+
+    A run with a history continues it. With ``prune``, a run is dropped when it
+    cannot reach the best loss, or ``to_beat``. ``width`` fixes the batch size, for
+    callers whose number of runs varies between fits of one shape.
+    """
+    placement = options.placement
+    noise, total = sweep.noise(placement), float(sweep.total)
+    width = width or batch_width(sweep, len(runs), placement)
+    backend = on_host() if placement.backend == "numpy" else nullcontext()
+    with backend, _Progress(stage, options) as progress:
+        sweep = map_arrays(placement.put, sweep)
+        batches = [
+            _Batch.of(runs[at : at + width], width, placement)
+            for at in range(0, len(runs), width)
+        ]
+        live, retired, n_swept = list(runs), [], 0
+        while live:
+            n_sweeps = min(ROUND, options.n_iter_max - n_swept)
+            n_swept += n_sweeps
+            for batch in batches:
+                batch.advance(sweep, n_sweeps)
+            best = min(to_beat, *(run.loss for run in runs))
+            for run in live:
+                rival = best if prune else inf
+                run.status = judge(run, n_swept, rival, options.tol, noise)
+            progress.show(n_sweeps, best / total, len(live))
+            ended = _ending(live, n_swept, options, noise if prune else -inf)
+            for batch in batches:
+                retired += batch.retire(ended, placement)
+            batches = [batch for batch in batches if any(batch.slots)]
+            live = [run for run in live if id(run) not in ended]
+    for run, parameters in retired:
+        if run.status is Status.UNFINISHED and run.is_growing():
+            run.status = Status.DIVERGING
+        run.parameters = without_batch(map_tuples(to_host, parameters))
+
+
+def with_batch(parameters: Any) -> Any:
+    """Turn one start's parameters into a batch of one."""
+    return map_tuples(lambda array: array[None], parameters)
+
+
+def without_batch(parameters: Any) -> Any:
+    """Return a batch of one on the host as one start's parameters, in float64."""
+    return map_tuples(lambda array: array[0].astype(np.float64), parameters)
+
+
+def _ending(live: list[Run], n_swept: int, options: Options, exact: float) -> set[int]:
+    """Return the identities of the runs that stop now."""
+    if n_swept >= options.n_iter_max:
+        return {id(run) for run in live}
+    if options.tol == 0:
+        return set()
+    if any(run.status is Status.CONVERGED and run.loss <= 8 * exact for run in live):
+        for run in live:  # nothing beats an exact fit
+            if run.status is Status.UNFINISHED:
+                run.status = Status.OUTRUN
+    return {id(run) for run in live if run.status is not Status.UNFINISHED}
+
+
+class _Progress:
+    """A bar that counts sweeps, and costs nothing when it is off."""
+
+    def __init__(self, stage: str, options: Options) -> None:
+        self.bar = None
+        if options.verbose:
+            self.bar = tqdm(total=options.n_iter_max, desc=stage, unit="sweep")
+
+    def __enter__(self) -> "_Progress":
+        return self
+
+    def show(self, n_sweeps: int, best: float, n_live: int) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix(unexplained=f"{best:.4%}", starts=n_live, refresh=False)
+            self.bar.update(n_sweeps)
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.total = self.bar.n  # a run that stops early is complete
+            self.bar.close()

@@ -1,0 +1,94 @@
+"""When a run ends, judged on the host from its history."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any
+
+_HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
+
+
+class Status(Enum):
+    """Why a run ended."""
+
+    UNFINISHED = auto()
+    CONVERGED = auto()
+    DIVERGING = auto()
+    OUTRUN = auto()
+
+
+@dataclass(eq=False)
+class Run:
+    """One start: its parameters on the host, and its history with a value per sweep.
+
+    A size is the sum of squares of the model's separate terms over that of the
+    data. It is near one or below, unless the terms cancel each other.
+    """
+
+    parameters: Any
+    losses: list[float] = field(default_factory=list)
+    sizes: list[float] = field(default_factory=list)
+    status: Status = Status.UNFINISHED
+
+    @property
+    def loss(self) -> float:
+        """The lowest loss so far."""
+        return self.losses[-1]
+
+    def shifted(self, parameters: Any, lost: float) -> "Run":
+        """Return this run on other data, of which its model misses ``lost`` more."""
+        losses = [loss + lost for loss in self.losses]
+        return Run(parameters, losses, list(self.sizes), self.status)
+
+    def gain(self, n_sweeps: int) -> float:
+        """Return the fall of the loss over the last sweeps, if there were so many."""
+        if len(self.losses) <= n_sweeps:
+            return float("inf")
+        return self.losses[-1 - n_sweeps] - self.loss
+
+    def is_growing(self) -> bool:
+        """Tell whether the terms cancel strongly, and have kept on growing."""
+        n_sweeps = len(self.sizes)
+        if n_sweeps < 100 or self.sizes[-1] < 10:
+            return False
+        half, late = self.sizes[n_sweeps // 2], self.sizes[3 * n_sweeps // 4]
+        return self.sizes[-1] > 1.1 * late and late > 1.1 * half
+
+
+def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Status:
+    """Decide whether a run goes on.
+
+    ``n_swept`` counts its sweeps on the present data, ``best`` is the lowest loss
+    of any run, and ``noise`` is the rounding error of a loss.
+    """
+    # Rounding hides slow progress from a short window, so the second one is long.
+    window = max(9, n_swept // 5)
+    settled = n_swept > 4 and run.gain(4) <= 4 * tol * run.loss - noise
+    stalled = n_swept > window and run.gain(window) <= noise + 4 * tol * run.loss
+    if settled or stalled:
+        diverging = run.is_growing() and run.loss > 1e4 * noise
+        return Status.DIVERGING if diverging else Status.CONVERGED
+    if n_swept > 100 and run.is_growing() and run.gain(100) <= 1e4 * tol * run.loss:
+        return Status.DIVERGING
+    if n_swept > 10 and run.gain(10) * _HORIZON / 10 < run.loss - best - noise:
+        return Status.OUTRUN
+    return Status.UNFINISHED
+
+
+def best_run(runs: Sequence[Run], noise: float) -> Run:
+    """Return the run with the lowest loss; of equals, the first that converged."""
+    lowest = min(runs, key=lambda run: run.loss)
+    limit = lowest.loss * (1 + 1e-9) + noise
+    tied = (run for run in runs if run.loss <= limit)
+    return next((run for run in tied if run.status is Status.CONVERGED), lowest)
+
+
+def group_runs(runs: Sequence[Run], noise: float) -> list[list[Run]]:
+    """Group the runs by the minimum that they found, from the best down."""
+    groups = [[best_run(runs, noise)]]
+    for run in sorted(runs, key=lambda run: run.loss):
+        if run.loss > groups[-1][0].loss * (1 + 1e-5) + 10 * noise:
+            groups.append([run])
+        elif run is not groups[0][0]:
+            groups[-1].append(run)
+    return groups
