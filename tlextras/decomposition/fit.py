@@ -121,7 +121,7 @@ def history(
     diverging = run.status is Status.DIVERGING
     if diverging:
         warn(
-            "The components diverge: they grow without bound and cancel each other "
+            "The components diverge: they grow far beyond the data and cancel each other "
             f"or the offsets, so they should not be interpreted. {remedy}",
             DegeneracyWarning,
         )

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 _HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
+_HUGE = 200  # a size at which a minimum is as useless as none
 
 
 class Status(Enum):
@@ -66,7 +67,7 @@ def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Stat
     settled = n_swept > 4 and run.gain(4) <= 4 * tol * run.loss - noise
     stalled = n_swept > window and run.gain(window) <= noise + 4 * tol * run.loss
     if settled or stalled:
-        diverging = run.is_growing() and run.loss > 1e4 * noise
+        diverging = (run.is_growing() or run.sizes[-1] > _HUGE) and run.loss > 1e4 * noise
         return Status.DIVERGING if diverging else Status.CONVERGED
     if n_swept > 100 and run.is_growing() and run.gain(100) <= 1e4 * tol * run.loss:
         return Status.DIVERGING

@@ -14,6 +14,7 @@ from ...backend import Array, Node, Tensor
 from ...backend.linalg import damping, inverse_root, solve_gram, tiny
 from ...backend.products import contract_modes, mode_product
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks
+from ..core_mask import CoreMask
 
 
 def _mode_mean(core: Tensor, mode: int) -> Tensor:
@@ -80,29 +81,9 @@ def _divide(
     return _divide(along, means, on, mode + 1) + _divide(core - along, means, off, mode + 1)
 
 
-class CoreMask(Node):
-    """The free entries of a core whose other entries are zero."""
-
-    def __init__(self, mask: Array) -> None:
-        self.mask = mask
-        self.entries = np.flatnonzero(mask)
-        self.indices = tuple(np.nonzero(mask))
-        self.places = np.maximum(np.cumsum(mask) - 1, 0)
-
-    def pairs(self, gram: Tensor, mode: int) -> Tensor:
-        """Look up one mode's Gram matrix for every pair of free entries."""
-        index = self.indices[mode]
-        return gram[:, index[:, None], index[None, :]]
-
-    def solve(self, cross: Tensor, hessian: Tensor) -> Tensor:
-        """Return the core whose free entries solve the normal equations."""
-        right = cross.reshape(cross.shape[0], -1)[:, self.entries]
-        free = solve_gram(hessian, right[..., None])[..., 0]
-        return free[:, self.places].reshape(cross.shape) * self.mask
-
-    def hessian(self, parts: Sequence[Tensor], blocks: Blocks) -> Tensor:
-        """Return the Hessian of the free entries, (S, n_free, n_free)."""
-        return sum(
-            reduce(mul, (self.pairs(parts[m][b], m) for m, b in enumerate(block)))
-            for block in blocks
-        )
+def masked_hessian(mask: CoreMask, parts: Sequence[Tensor], blocks: Blocks) -> Tensor:
+    """Return the Hessian of a core's free entries, (S, n_free, n_free)."""
+    return sum(
+        reduce(mul, (mask.pairs(parts[m][b], m) for m, b in enumerate(block)))
+        for block in blocks
+    )

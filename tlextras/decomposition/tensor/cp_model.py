@@ -17,6 +17,7 @@ from ...backend.linalg import inner, solve_gram, unit_rows
 from ...backend.products import contract_group, contract_others, khatri_rao
 from ...constraints import Fixed, Regression
 from ...data.cells import sum_of_squares
+from ..signs import largest_entry_signs
 from .model import Model, Parameters, gram_parts, split_modes
 
 
@@ -110,7 +111,7 @@ class CP(Model):
         core, factors = parameters.core, list(parameters.factors)
         signed = [mode for mode, each in enumerate(self.updaters) if each.sign_free]
         for mode in reversed(signed):
-            signs = self.largest_entry_signs(factors[mode])
+            signs = largest_entry_signs(factors[mode])
             if mode == signed[0]:
                 signs = np.where(core < 0, -1.0, 1.0)
             core, factors[mode] = core * signs, factors[mode] * signs[..., None]

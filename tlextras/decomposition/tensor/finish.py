@@ -24,7 +24,7 @@ def finish(
 ) -> tuple[Any, dict[str, Any]]:
     """Return the core in the input's unit, and the fields that CP and Tucker share."""
     with on_host():
-        parameters = model.canonical(_restored(model, with_batch(solution), problem))
+        parameters = model.canonical(_restored(model, with_batch(solution)))
         parameters, identified = _smallest_means(model, parameters, problem)
         parameters = model.canonical(parameters)
         offsets, loss = _offsets_and_loss(model, parameters, problem)
@@ -53,7 +53,7 @@ def finish(
     }
 
 
-def _restored(model: Model, parameters: Parameters, problem: Problem) -> Parameters:
+def _restored(model: Model, parameters: Parameters) -> Parameters:
     """Give fixed factors their full precision back."""
     for mode, updater in enumerate(model.updaters):
         if isinstance(updater, Fixed):

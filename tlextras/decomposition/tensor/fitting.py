@@ -9,7 +9,7 @@ from ...constraints import Constraint, Fixed, Orthogonal
 from ...data.cells import Cells, read_tensor
 from ...data.checks import Seed, check_integer, is_integer, is_sequence
 from ...data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
-from ...solver import N_ITER_MAX, TOL, Options, read_options
+from ...solver import N_ITER_MAX, TOL, read_options
 from ..fit import history
 from ..ranks import check_products, read_core_mask
 from .cp_model import CP
@@ -61,7 +61,9 @@ def parafac(
     init : CPFit or CPTensor, optional
         The first start.
     n_starts : int, optional
-        By default 10, or 1 with ``init``.
+        By default 10, or 1 with ``init``. Arrays of up to 100,000 cells get 30
+        where local minima are common: for CP with offsets, for constraints other
+        than `Smooth` and `Fixed`, and with a ``core_mask``.
     n_iter_max : int, default 5000
         The most sweeps of one start.
     tol : float, default 1e-9
@@ -102,15 +104,12 @@ def parafac(
     """
     rank = check_integer(rank, "rank", 1, MAX_RANK)
     problem = Problem.of(read_tensor(tensor, mask), offsets)
-    options = read_options(
-        n_starts, n_iter_max, tol, random_state, verbose,
-        default_starts=10 if init is None else 1, placement=problem.placement,
-    )
     shape = problem.values.shape
     ranks = [rank] * len(shape)
     resolved = problem.resolve(constraints, ranks, independent=False)
     model = CP(shape, ranks, bind_all(resolved, shape), problem.terms)
-    weights, fields = _fit(problem, model, resolved, init, options)
+    run = (n_starts, n_iter_max, tol, random_state, verbose)
+    weights, fields = _fit(problem, model, resolved, init, run)
     return CPFit(weights=weights, **fields)
 
 
@@ -149,9 +148,7 @@ def tucker(
         unless `Orthogonal` asks for it.
     init : TuckerFit, TuckerTensor or a CP solution, optional
         The first start.
-    n_starts : int, optional
-        By default 10, or 30 with ``core_mask``, or 1 with ``init``.
-    n_iter_max, tol, random_state, verbose
+    n_starts, n_iter_max, tol, random_state, verbose
         As for `parafac`.
 
     Returns
@@ -172,14 +169,10 @@ def tucker(
     free = read_core_mask(core_mask, widths)
     problem = Problem.of(cells, offsets)
     del cells  # it may hold a copy of the data
-    options = read_options(
-        n_starts, n_iter_max, tol, random_state, verbose,
-        default_starts=1 if init is not None else 10 if free is None else 30,
-        placement=problem.placement,
-    )
     resolved = problem.resolve(constraints, ranks, independent=free is None)
     model = tucker_model(problem, ranks, resolved, free)
-    core, fields = _fit(problem, model, resolved, init, options)
+    run = (n_starts, n_iter_max, tol, random_state, verbose)
+    core, fields = _fit(problem, model, resolved, init, run)
     return TuckerFit(core=core, rank=ranks, core_mask=free, **fields)
 
 
@@ -231,8 +224,15 @@ def _fit(
     model: Model,
     constraints: Mapping[int, Constraint],
     init: Any,
-    options: Options,
+    keywords: tuple[Any, Any, Any, Any, Any],
 ) -> tuple[Any, dict[str, Any]]:
+    rugged = not all(each.linear or isinstance(each, Fixed) for each in model.updaters)
+    rugged |= isinstance(model, CP) and bool(model.terms)
+    rugged |= isinstance(model, Tucker) and model.core_mask is not None
+    count = 30 if rugged and problem.values.size <= 100_000 else 10
+    options = read_options(
+        *keywords, default_starts=count if init is None else 1, placement=problem.placement
+    )
     start = None if init is None else as_parameters(init, model, problem.unit, "init")
     run, start_losses = search(problem, model, start, options)
     core, fields = finish(problem, model, constraints, run.parameters)

@@ -154,14 +154,6 @@ class Model(Node):
         """Return a batch of one in the stated scale, order and signs, on the host."""
         raise NotImplementedError
 
-    def largest_entry_signs(self, factor: Array) -> Array:
-        """Return (1, R) signs that make the largest entry of each component positive."""
-        sizes = np.abs(factor)
-        # Of entries that tie within rounding, the first decides.
-        first = (sizes >= (1 - 1e-6) * sizes.max(-1, keepdims=True)).argmax(-1)
-        largest = np.take_along_axis(factor, first[..., None], -1)[..., 0]
-        return np.where(largest < 0, -1.0, 1.0)
-
 
 def _allowed_rows(updater: Constraint, rows: Array) -> Array:
     with on_host():

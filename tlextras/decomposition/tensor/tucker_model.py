@@ -20,7 +20,9 @@ from ...backend.products import (
 from ...constraints import Constraint
 from ...data.offsets import Blocks, Terms
 from ...solver import with_batch
-from .core_update import CoreMask, apply_block, solve_core
+from ..core_mask import CoreMask
+from ..signs import largest_entry_signs
+from .core_update import apply_block, masked_hessian, solve_core
 from .model import Model, Parameters, split_modes
 
 
@@ -97,7 +99,7 @@ class Tucker(Model):
     ) -> Tensor:
         """Return the least-squares core, from the data contracted with all factors."""
         if self.core_mask is not None:
-            return self.core_mask.solve(cross, self.core_mask.hessian(parts, blocks))
+            return self.core_mask.solve(cross, masked_hessian(self.core_mask, parts, blocks))
         orthonormal = [self.rotates(mode) for mode in range(len(factors))]
         return solve_core(cross, factors, orthonormal, blocks)
 
@@ -172,7 +174,7 @@ class Tucker(Model):
             elif self.core_mask is None:
                 turn = turn[np.argsort(-np.diag(gram), kind="stable")]
             if self.updaters[mode].sign_free:
-                turn = turn * self.largest_entry_signs(turn @ factors[mode]).T
+                turn = turn * largest_entry_signs(turn @ factors[mode]).T
             turned = parameters.with_factor(mode, turn @ factors[mode])
             parameters = Parameters(mode_product(core, turn[None], mode), turned.factors)
         return parameters

@@ -1,0 +1,1 @@
+"""Simultaneous component analysis of several sets with the same variables."""
