@@ -1,5 +1,20 @@
-from .constraints import *
+"""Offset terms, smooth and monotone components, and SCA for TensorLy."""
+
+from . import metrics, rotation, selection, simulate
+from .constraints import (
+    Constraint, Fixed, Monotone, NonNegative, Orthogonal, Smooth, Unimodal, knot_scores, smooth,
+)
 from .data.preprocessing import center, scale
-from .decomposition import *
-from .exceptions import *
+from .decomposition import (
+    CPFit, SCAFit, TuckerFit, parafac, recover_offsets, sca, sca_from_covariances, tucker,
+)
+from .exceptions import ConvergenceWarning, DegeneracyWarning
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CPFit", "Constraint", "ConvergenceWarning", "DegeneracyWarning", "Fixed", "Monotone",
+    "NonNegative", "Orthogonal", "SCAFit", "Smooth", "TuckerFit", "Unimodal", "center",
+    "knot_scores", "parafac", "recover_offsets", "sca", "sca_from_covariances", "scale",
+    "simulate", "metrics", "rotation", "selection", "smooth", "tucker",
+]

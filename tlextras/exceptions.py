@@ -2,6 +2,13 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Notice = tuple[str, type[Warning]]
+
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -14,7 +21,21 @@ class DegeneracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the first caller outside this package."""
+    if (notices := _collected.get()) is not None:
+        notices.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("tlextras."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Notice]]:
+    """Gather this package's warnings in a list instead. It is safe among threads."""
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)

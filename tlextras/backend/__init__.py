@@ -1,6 +1,6 @@
 """What sweeps need beyond TensorLy's API. No other package names torch or jax."""
 
-from .arrays import Array, Placement, Tensor, library_of, on_host, to_host
+from .arrays import Array, Placement, Tensor, library_of, on_host, to_host, using
 from .control import compiled, compiles_per_shape, repeat_until, scan
 from .tree import Node, map_arrays, map_tuples
 
@@ -18,4 +18,5 @@ __all__ = [
     "repeat_until",
     "scan",
     "to_host",
+    "using",
 ]

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -40,14 +40,19 @@ def to_host(value: Any) -> Array:
 
 
 @contextmanager
-def on_host() -> Iterator[None]:
-    """Run backend code on NumPy arrays, leaving other threads as they are."""
+def using(backend: str) -> Iterator[None]:
+    """Switch TensorLy's backend for a while, leaving other threads as they are."""
     active = tl.get_backend()
-    tl.set_backend("numpy", local_threadsafe=True)
+    tl.set_backend(backend, local_threadsafe=True)
     try:
         yield
     finally:
         tl.set_backend(active, local_threadsafe=True)
+
+
+def on_host() -> AbstractContextManager[None]:
+    """Run backend code on NumPy arrays."""
+    return using("numpy")
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,12 @@ class Placement:
         dtype = np.dtype(str(tensor.dtype).rpartition(".")[2])
         return cls(library_of(tensor) or "numpy", dtype, tensor.device)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A JAX device cannot be pickled, so a worker looks it up again.
+        if self.backend == "jax":
+            return _on_jax_device, (self.dtype, self.device.platform, self.device.id)
+        return Placement, (self.backend, self.dtype, self.device)
+
     def put(self, array: Any) -> Tensor:
         """Move a host array here. Floats take this precision; other types stay."""
         array = np.asarray(array)
@@ -107,3 +118,9 @@ class Placement:
         if self.backend == "numpy":
             tensor.flags.writeable = False
         return tensor
+
+
+def _on_jax_device(dtype: np.dtype[Any], platform: str, number: int) -> Placement:
+    with using("jax"):  # this loads JAX, with 64-bit floats
+        devices = sys.modules["jax"].devices(platform)
+    return Placement("jax", dtype, next((d for d in devices if d.id == number), devices[0]))

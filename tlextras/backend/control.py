@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import cache, wraps
+from math import nan
 from typing import Any, TypeVar
 
 import tensorly as tl
@@ -39,16 +40,30 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def scan(
-    step: Callable[[State], tuple[State, Tensor]], state: State, n_steps: int
+    step: Callable[[State], State],
+    state: State,
+    n_steps: int,
+    report: Callable[[State], Tensor],
+    at_rest: Callable[[State], Tensor],
 ) -> tuple[State, Tensor]:
-    """Apply ``step`` ``n_steps`` times, and stack what it reports."""
+    """Apply ``step`` ``n_steps`` times, and stack a ``report`` of each state.
+
+    Steps from a state that is ``at_rest`` are skipped. PyTorch takes them all, as
+    in `repeat_until`.
+    """
     if compiles_per_shape():
-        lax = sys.modules["jax"].lax
-        return lax.scan(lambda carry, _: step(carry), state, length=n_steps)
-    reports = []
+        jax = sys.modules["jax"]
+
+        def guarded(carry: State, _: None) -> tuple[State, Tensor]:
+            carry = jax.lax.cond(at_rest(carry), lambda same: same, step, carry)
+            return carry, report(carry)
+
+        return jax.lax.scan(guarded, state, length=n_steps)
+    may_look, reports = tl.get_backend() == "numpy", []
     for _ in range(n_steps):
-        state, report = step(state)
-        reports.append(report)
+        if not (may_look and at_rest(state)):
+            state = step(state)
+        reports.append(report(state))
     return state, tl.stack(reports)
 
 

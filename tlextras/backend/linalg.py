@@ -30,6 +30,8 @@ def damping(like: Tensor) -> float:
 
 def eye(size: int, like: Tensor) -> Tensor:
     """Return an identity matrix of the type and on the device of ``like``."""
+    if isinstance(like, np.ndarray):  # tl.eye costs more than a small solve
+        return np.eye(size, dtype=like.dtype)
     return tl.eye(size, **tl.context(like))
 
 

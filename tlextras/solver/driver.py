@@ -62,6 +62,7 @@ class _State(NamedTuple):
     streak: Tensor  # (S,) accepted steps in a row
     loss: Tensor  # (S,) the lowest so far
     size: Tensor  # (S,)
+    rest: Tensor  # (S,) one once a sweep has gained nothing worth another, else zero
 
 
 def _per_start(values: Tensor, like: Tensor) -> Tensor:
@@ -69,11 +70,14 @@ def _per_start(values: Tensor, like: Tensor) -> Tensor:
 
 
 @compiled
-def _advance(sweep: Sweep, state: _State, n_sweeps: int) -> tuple[_State, Tensor]:
-    """Take some sweeps. Also returns their losses and sizes, (n_sweeps, 2, S)."""
-    slack = 8 * eps(sweep.total) * sweep.total
+def _advance(sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor) -> tuple[_State, Tensor]:
+    """Take some sweeps. Also returns their losses, sizes and rests, (n_sweeps, 3, S).
 
-    def step(state: _State) -> tuple[_State, Tensor]:
+    With a positive ``tol``, the rest of the round is skipped once all are at rest.
+    """
+    noise = eps(sweep.total) * sweep.total
+
+    def step(state: _State) -> _State:
         momentum = state.streak / (state.streak + 3)
         ahead = map_tuples(
             lambda now, before: now + _per_start(momentum, now) * (now - before),
@@ -82,8 +86,9 @@ def _advance(sweep: Sweep, state: _State, n_sweeps: int) -> tuple[_State, Tensor
         )
         swept, loss, squares = sweep(ahead)
         # A rise within rounding is no reason to lose the momentum. NaN fails this.
-        accepted = loss <= state.loss + slack * (1 + state.size)
-        state = _State(
+        accepted = loss <= state.loss + 8 * noise * (1 + state.size)
+        resting = (state.loss - loss + noise <= tol * loss) | (state.loss <= 8 * noise)
+        return _State(
             map_tuples(
                 lambda new, old: tl.where(_per_start(accepted, new), new, old),
                 swept,
@@ -93,10 +98,13 @@ def _advance(sweep: Sweep, state: _State, n_sweeps: int) -> tuple[_State, Tensor
             (state.streak + 1) * accepted,
             tl.where(loss < state.loss, loss, state.loss),
             tl.where(accepted, squares / sweep.total, state.size),
+            tl.where(accepted & resting & (tol > 0), 1.0, state.rest),
         )
-        return state, tl.stack([state.loss, state.size])
 
-    return scan(step, state, n_sweeps)
+    def report(state: _State) -> Tensor:
+        return tl.stack([state.loss, state.size, state.rest])
+
+    return scan(step, state, n_sweeps, report, lambda state: (state.rest > 0).all())
 
 
 @dataclass
@@ -111,19 +119,19 @@ class _Batch:
         spare = width - len(runs) if compiles_per_shape() else 0
         starts = [run.parameters for run in (*runs, *[runs[0]] * spare)]
         current = map_tuples(lambda *parts: placement.put(np.stack(parts)), *starts)
-        streak, loss, size = (
-            placement.put(np.full(len(starts), value)) for value in (0.0, inf, 0.0)
-        )
+        zero, loss = (placement.put(np.full(len(starts), value)) for value in (0.0, inf))
         slots = [*runs, *[None] * spare]
-        return cls(slots, _State(current, current, streak, loss, size))
+        return cls(slots, _State(current, current, zero, loss, zero, zero))
 
-    def advance(self, sweep: Sweep, n_sweeps: int) -> None:
-        self.state, history = _advance(sweep, self.state, n_sweeps)
-        for run, (losses, sizes) in zip(self.slots, to_host(history).T, strict=True):
+    def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
+        self.state, history = _advance(sweep, self.state, n_sweeps, tol)
+        for run, (losses, sizes, rests) in zip(self.slots, to_host(history).T, strict=True):
             if run is not None:
                 ceiling = run.loss if run.losses else inf
-                run.losses += np.clip(losses, 0, ceiling).tolist()
-                run.sizes += sizes.tolist()
+                run.at_rest = bool(rests[-1])
+                taken = rests.argmax() + 1 if run.at_rest else n_sweeps
+                run.losses += np.clip(losses[:taken], 0, ceiling).tolist()
+                run.sizes += sizes[:taken].tolist()
 
     def retire(self, ended: set[int], placement: Placement) -> list[tuple[Run, Any]]:
         """Free the slots of ended runs, and return the runs with their parameters."""
@@ -158,18 +166,18 @@ def run_als(
     *,
     stage: str = "fit",
     to_beat: float = inf,
-    width: int | None = None,
     prune: bool = True,
+    nearly_done: bool = False,
 ) -> None:
     """Advance each run in place, by at most ``options.n_iter_max`` sweeps.
 
     A run with a history continues it. With ``prune``, a run is dropped when it
-    cannot reach the best loss, or ``to_beat``. ``width`` fixes the batch size, for
-    callers whose number of runs varies between fits of one shape.
+    cannot reach the best loss, or ``to_beat``. Runs that are ``nearly_done`` may
+    end within their first round.
     """
     placement = options.placement
     noise, total = sweep.noise(placement), float(sweep.total)
-    width = width or batch_width(sweep, len(runs), placement)
+    width = batch_width(sweep, len(runs), placement)
     backend = on_host() if placement.backend == "numpy" else nullcontext()
     with backend, _Progress(stage, options) as progress:
         sweep = map_arrays(placement.put, sweep)
@@ -177,12 +185,13 @@ def run_als(
             _Batch.of(runs[at : at + width], width, placement)
             for at in range(0, len(runs), width)
         ]
+        tols = placement.put(options.tol), placement.put(0.0)
         live, retired, n_swept = list(runs), [], 0
         while live:
             n_sweeps = min(ROUND, options.n_iter_max - n_swept)
             n_swept += n_sweeps
             for batch in batches:
-                batch.advance(sweep, n_sweeps)
+                batch.advance(sweep, n_sweeps, tols[n_swept > ROUND or not nearly_done])
             best = min(to_beat, *(run.loss for run in runs))
             for run in live:
                 rival = best if prune else inf

@@ -35,7 +35,7 @@ def polish(
         run = group[0].shifted(lift(group[0].parameters), lost)
         left = max(1, options.n_iter_max - len(run.losses))
         rest = replace(options, n_iter_max=left)
-        run_als(sweep, [run], rest, stage="polish", to_beat=best)
+        run_als(sweep, [run], rest, stage="polish", to_beat=best, nearly_done=True)
         best, gain = min(best, run.loss), max(gain, start - run.loss)
         finished += [run] * len(group)
     return finished

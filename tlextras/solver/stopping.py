@@ -30,6 +30,7 @@ class Run:
     losses: list[float] = field(default_factory=list)
     sizes: list[float] = field(default_factory=list)
     status: Status = Status.UNFINISHED
+    at_rest: bool = False  # whether its last round was cut short
 
     @property
     def loss(self) -> float:
@@ -66,7 +67,7 @@ def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Stat
     window = max(9, n_swept // 5)
     settled = n_swept > 4 and run.gain(4) <= 4 * tol * run.loss - noise
     stalled = n_swept > window and run.gain(window) <= noise + 4 * tol * run.loss
-    if settled or stalled:
+    if settled or stalled or run.at_rest:
         diverging = (run.is_growing() or run.sizes[-1] > _HUGE) and run.loss > 1e4 * noise
         return Status.DIVERGING if diverging else Status.CONVERGED
     if n_swept > 100 and run.is_growing() and run.gain(100) <= 1e4 * tol * run.loss:
@@ -79,7 +80,7 @@ def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Stat
 def best_run(runs: Sequence[Run], noise: float) -> Run:
     """Return the run with the lowest loss; of equals, the first that converged."""
     lowest = min(runs, key=lambda run: run.loss)
-    limit = lowest.loss * (1 + 1e-9) + noise
+    limit = lowest.loss * (1 + 1e-9) + 8 * noise
     tied = (run for run in runs if run.loss <= limit)
     return next((run for run in tied if run.status is Status.CONVERGED), lowest)
 

@@ -11,7 +11,7 @@ from ..tensor.scoring import score_rows
 from .models import check_rows
 from .scaling import Parts, with_set_signs
 from .scores import orthonormal_bases
-from .search import best_weights
+from .explorer import best_weights
 from .stack import Stack, symmetric_root
 from .sweeps import Solution, Structured
 
@@ -34,7 +34,7 @@ def score_new_sets(sets: Sets, model: str, parts: Parts, covariance: Array) -> l
     options = Options(1, 1, 0, np.random.default_rng(0), False, sets.placement)
     run = Run(Solution(core, loadings.T, weights, stack.zero_fill()))
     if model != "ecp":
-        run = Run(best_weights(sweep, run.parameters, 32, options.for_starts(60)))
+        run = Run(best_weights(sweep, [run.parameters], 32, options.for_starts(60))[0])
     run_als(sweep, [run], options.for_starts(N_ITER_MAX, 1e-13))
     core, _, weights, fill = run.parameters
     bases, _ = orthonormal_bases(sets, fill, loadings, np.tensordot(weights.T, core, 1))

@@ -41,6 +41,25 @@ def square_roots(matrices: Sequence[Array] | Array) -> Array:
         return symmetric_root(grams)
 
 
+def principal_axes(roots: Array) -> tuple[Array, Array]:
+    """Return the pooled sums of squares, descending, and their axes as rows."""
+    pooled = roots.reshape(-1, roots.shape[-1])
+    if len(pooled) < pooled.shape[1]:
+        _, values, axes = np.linalg.svd(pooled, full_matrices=False)
+        return values**2, axes
+    values, vectors = np.linalg.eigh(pooled.T @ pooled)
+    return np.maximum(values[::-1], 0), vectors.T[::-1]
+
+
+def leading_axes(roots: Array, count: int) -> Array:
+    """Return ``count`` orthonormal rows that start with the principal axes."""
+    axes = principal_axes(roots)[1][:count]
+    if len(axes) == count:
+        return axes
+    filler = np.random.default_rng(0).normal(size=(count - len(axes), axes.shape[1]))
+    return np.linalg.qr(np.vstack([axes, filler]).T)[0].T
+
+
 def incomplete_rows(observed: Array | None) -> Array:
     """Return the positions of the rows that have both observed and missing cells."""
     if observed is None:

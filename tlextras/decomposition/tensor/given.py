@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
 
 from ...backend import Array, on_host
 from ...constraints import Fixed
-from ...data.checks import is_sequence, read_finite
+from ...data.checks import read_finite
 from ...solver import with_batch, without_batch
 from .cp_model import CP
 from .model import Model, Parameters
@@ -15,7 +17,7 @@ from .model import Model, Parameters
 def read_solution(solution: Any, name: str) -> tuple[Array, list[Array]]:
     """Return the weights (R,) or the core, and the factors (I, R), on the host."""
     solution = solution.arrays() if hasattr(solution, "offsets") else solution
-    pair = list(solution) if is_sequence(solution) else []
+    pair = list(solution) if isinstance(solution, tuple | list | CPTensor | TuckerTensor) else []
     if len(pair) != 2 or not isinstance(pair[1], list | tuple) or not pair[1]:
         raise TypeError(
             f"{name} must be a CP or Tucker fit, or TensorLy's CPTensor or "

@@ -1,0 +1,179 @@
+"""The search for the global minimum of an SCA model, on small sets on the host.
+
+Local minima arise because each set can settle on wrong weights while the others
+hold the core in place. One attempt has three steps:
+
+1. Sweep all starts with one or two score components too many, which opens a way
+   around most barriers, and drop the weakest again. A masked core skips this.
+2. For fixed loadings and core, try random weights for every set by itself.
+3. Copy the best solutions, redraw the weights of some sets, favouring those that
+   fit badly, and sweep again, until that stops helping.
+
+Attempts go on until two agree, or until one fits as well as SCA-P.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...backend import Array, map_tuples, on_host
+from ...solver import Options, Run, best_run, group_runs, run_als, with_batch
+from .stack import leading_axes, symmetric_root
+from .sweeps import Solution, Structured
+
+_WIDE, _ROUND = 40, 20  # sweeps of step 1, and after each other step
+_MOST_ATTEMPTS, _MOST_ROUNDS = 20, 15
+
+
+def best_weights(
+    sweep: Structured, solutions: list[Solution], count: int, options: Options
+) -> list[Solution]:
+    """Try ``count`` random weights for each set by itself, and keep its best."""
+    trials = []
+    for solution in solutions:
+        draws = [_redrawn(solution.weights, options.rng) for _ in range(count)]
+        trials.append([Run(solution._replace(weights=w)) for w in (solution.weights, *draws)])
+    alone = sweep.on(sweep.stack, weights_only=True)
+    runs = [run for trial in trials for run in trial]
+    run_als(alone, runs, replace(options, verbose=False), prune=False)
+    improved, sets = [], np.arange(sweep.stack.shape()[0])
+    for solution, trial in zip(solutions, trials, strict=True):
+        batch = map_tuples(lambda *parts: np.stack(parts), *(run.parameters for run in trial))
+        with on_host():
+            winners = alone.set_losses(batch).argmin(0)
+        fill = None if batch.fill is None else batch.fill[winners, sets]
+        improved.append(solution._replace(weights=batch.weights[winners, :, sets].T, fill=fill))
+    return improved
+
+
+def _redrawn(weights: Array, rng: np.random.Generator) -> Array:
+    """Give each set's weights a random direction, and keep their length."""
+    draws = rng.standard_normal(weights.shape)
+    return draws * np.linalg.norm(weights, axis=0) / np.linalg.norm(draws, axis=0)
+
+
+@dataclass
+class Explorer:
+    """The search on the projected sets. No model does better than ``bound``."""
+
+    sweep: Structured
+    n_obs: Array
+    bound: float
+    options: Options
+
+    def explore(self, count: int) -> list[Solution]:
+        """Return ``count`` promising starts, or one that cannot be beaten."""
+        starts = self.starts(count)
+        leader = Run(starts[0])
+        if count > 1:
+            self.advance([leader], 2)
+        if count > 1 and self.is_optimal(leader):
+            return [leader.parameters]
+        if count == 1 or self.sweep.ranks[2] == 1:
+            return starts
+        found: list[Run] = []
+        records: list[float] = []
+        for attempt in range(_MOST_ATTEMPTS):
+            runs = self.attempt(count, attempt, [] if attempt else starts[:1])
+            found = sorted(found + runs, key=lambda run: run.loss)
+            records.append(min(run.loss for run in runs) - self.bound)
+            # Near an exact fit, wrong minima are many and alike.
+            close = found[0].loss < 1e-2 * self.sweep.total
+            confirmed = sum(each <= 1.001 * min(records) for each in records) > 1 + close
+            if self.is_optimal(found[0]) or confirmed or (attempt >= 2 and not close):
+                break
+        return [run.parameters for run in found[:count]]
+
+    def attempt(self, count: int, number: int, given: list[Solution]) -> list[Run]:
+        """Take a fresh batch of starts through all steps."""
+        height, rank, _ = self.sweep.ranks
+        extra = 0 if self.sweep.mask else 1 + (height > rank or number % 2)
+        runs = [Run(self.random_start(height + extra)) for _ in range(count - len(given))]
+        for step in range(extra):
+            self.advance(runs, _ROUND if step else _WIDE * min(1 + number, 3))
+            runs = [Run(self.narrowed(run.parameters)) for run in runs]
+        runs += map(Run, given)
+        self.advance(runs, _ROUND if extra else _WIDE)
+        record = np.inf
+        for step in range(_MOST_ROUNDS):
+            leader = best_run(runs, 0.0)
+            self.advance([leader], 300, tol=1e-6)
+            stuck = leader.loss - self.bound > 0.999 * (record - self.bound)
+            if self.is_optimal(leader) or (stuck and step > 1):
+                break
+            record = min(record, leader.loss)
+            runs = self.offspring(runs) if step else [leader, *self.reweighted(runs)]
+            self.advance(runs, _ROUND)
+            runs = sorted(runs, key=lambda run: run.loss)[:count]
+        return runs
+
+    def reweighted(self, runs: list[Run]) -> list[Run]:
+        solutions, quick = [run.parameters for run in runs], self.options.for_starts(3, 0)
+        return [*map(Run, best_weights(self.sweep, solutions, 2 * self.sweep.ranks[2], quick))]
+
+    def advance(self, runs: list[Run], n_sweeps: int, tol: float = 0) -> None:
+        options = self.options.for_starts(n_sweeps, tol)
+        run_als(self.sweep, runs, replace(options, verbose=False), prune=False)
+
+    def is_optimal(self, run: Run) -> bool:
+        return bool(run.loss <= self.bound + 1e-9 * self.sweep.total)
+
+    def offspring(self, runs: list[Run]) -> list[Run]:
+        """Keep the best few, and fill up with changed copies of them."""
+        rng, groups = self.options.rng, group_runs(runs, 0.0)
+        parents = [group[0] for group in groups[: max(1, len(runs) // 4)]]
+        children = []
+        with on_host():
+            losses = [self.sweep.set_losses(with_batch(p.parameters))[0] for p in parents]
+        for position in range(max(1, len(runs) - 2 * len(parents))):
+            solution = parents[position % len(parents)].parameters
+            odds = np.sqrt(np.maximum(losses[position % len(parents)], 0)) + 1e-12
+            size = min(len(odds), rng.integers(1, 2 + max(2, len(odds) // 4)))
+            chosen = rng.choice(len(odds), size, replace=False, p=odds / odds.sum())
+            weights = solution.weights.copy()
+            weights[:, chosen] = _redrawn(weights[:, chosen], rng)
+            children.append(solution._replace(weights=weights))
+        return [*parents, *self.reweighted(parents), *map(Run, children)]
+
+    def starts(self, count: int) -> list[Solution]:
+        """Return the rational start, and then random ones."""
+        others = (self.random_start(self.sweep.ranks[0]) for _ in range(count - 1))
+        return [self.rational_start(), *others]
+
+    def random_start(self, height: int) -> Solution:
+        rng, (_, rank, depth) = self.options.rng, self.sweep.ranks
+        n_sets, _, width = self.sweep.stack.shape()
+        core, loadings = rng.standard_normal((depth, height, rank)), np.eye(rank, width)
+        weights = rng.standard_normal((depth, n_sets))
+        if self.sweep.mask is not None:
+            core = core * self.sweep.mask.mask
+            if rng.random() < 0.5:  # weights are often all positive
+                weights = np.abs(weights)
+            loadings = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ loadings
+        if self.sweep.fixed_weights:
+            weights = np.sqrt(self.n_obs / self.n_obs.sum())[None]
+        return Solution(core, loadings, weights)
+
+    def rational_start(self) -> Solution:
+        """Approximate the symmetric roots of the SCA-P score cross-products."""
+        height, rank, depth = self.sweep.ranks
+        start = self.random_start(height)
+        scores = self.sweep.stack.roots[..., :rank]
+        roots = symmetric_root(scores.mT @ scores)
+        # Rows beyond Q get a little noise, or they would stay zero.
+        noise = 1e-8 * np.abs(roots).max() * start.core
+        mixes = np.eye(height, rank) @ roots
+        loadings = np.eye(*start.loadings.shape)
+        if self.sweep.mask is not None:
+            sizes = np.sqrt(np.einsum("kqq,rq->rk", roots**2, self.sweep.mask.mask.any(1)))
+            core = (np.eye(height, rank) + 0.01 * start.core) * self.sweep.mask.mask
+            return Solution(core, loadings, sizes)
+        weights = start.weights
+        if not self.sweep.fixed_weights:
+            weights = leading_axes(mixes.reshape(len(mixes), -1).T[None], depth)
+        return Solution(np.tensordot(weights, mixes, 1) + noise, loadings, weights)
+
+    def narrowed(self, solution: Solution) -> Solution:
+        """Drop the weakest score component."""
+        gram = (solution.core @ solution.core.mT).sum(0)
+        return solution._replace(core=np.linalg.eigh(gram)[1].T[1:] @ solution.core)
