@@ -11,7 +11,9 @@ def _core(*slices: list[list[float]]) -> np.ndarray:
 
 
 CORES = {
-    12: _core([[1.5, 0, 0], [0, 0, 0], [0, 0, -1]], [[0, 0, 0], [0, 0, 0.8], [0, 0.6, 0]]),
+    12: _core(
+        [[1.5, 0, 0], [0, 0, 0], [0, 0, -1]], [[0, 0, 0], [0, 0, 0.8], [0, 0.6, 0]]
+    ),
     13: _core([[1.5, 0, 0], [0, 0.8, 0], [0, 0, 0.6]]),
     14: _core(
         [[0, 0.6, 0, 0.4], [0.9, 0, 0, 0], [0.3, 0, 0, 1.0], [0, 0, 0.7, 0]],
@@ -24,7 +26,9 @@ CORES = {
 DESIGNS = ((12, ROWS, 6), (13, ROWS, 6), (13, ROWS[:2], 6), (14, MOOD_ROWS, 20))
 
 
-def plain_run(sets: list[np.ndarray], ranks: tuple[int, ...], rng: np.random.Generator) -> float:
+def plain_run(
+    sets: list[np.ndarray], ranks: tuple[int, ...], rng: np.random.Generator
+) -> float:
     """Run the paper's ALS from one random start, and return its fit percentage."""
 
     def basis(size: int, rank: int) -> np.ndarray:
@@ -50,6 +54,8 @@ def plain_run(sets: list[np.ndarray], ranks: tuple[int, ...], rng: np.random.Gen
             break
         mixes = (weights @ core).reshape(n_sets, *ranks[:2])
         for k, (each, mix) in enumerate(zip(sets, mixes, strict=True)):
-            left, _, right = np.linalg.svd(each @ (loadings @ mix.T), full_matrices=False)
+            left, _, right = np.linalg.svd(
+                each @ (loadings @ mix.T), full_matrices=False
+            )
             scores[k] = left @ right
     return 100 * (1 - loss / total)

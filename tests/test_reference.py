@@ -28,7 +28,9 @@ def test_reading_knots():
     found = tlx.knot_scores(scores, 2, weeks, candidates=range(3, 9))
     expected = [0.00963, 0.00889, 0.00888, 0.00869, 0.00885, 0.00970]
     assert list(found.values()) == pytest.approx(expected, abs=1e-5)
-    fit = tlx.tucker(scores, (2, 1, 2), constraints={2: tlx.Smooth(weeks)}, random_state=0)
+    fit = tlx.tucker(
+        scores, (2, 1, 2), constraints={2: tlx.Smooth(weeks)}, random_state=0
+    )
     assert fit.constraints[2].n_knots == 6
     assert fit.fit_percent == percent(96.1816)
 
@@ -47,7 +49,9 @@ def test_reading_monotone_cp():
     fit = tlx.parafac(scores, 1, constraints={2: spline}, random_state=0)
     assert fit.fit_percent == percent(94.353)
     with pytest.warns(tlx.DegeneracyWarning):
-        fit = tlx.parafac(scores, 2, constraints={2: tlx.Monotone(weeks)}, random_state=0)
+        fit = tlx.parafac(
+            scores, 2, constraints={2: tlx.Monotone(weeks)}, random_state=0
+        )
     assert fit.fit_percent >= 97.127
 
 
@@ -79,7 +83,9 @@ def test_tv_offsets(offsets, cp, tucker):
 def test_tv_centred():
     ratings = tlx.center(datasets.tv(), across=(1, 2))
     assert tlx.parafac(ratings, 2, random_state=0).fit_percent == percent(42.7517)
-    assert tlx.tucker(ratings, (2, 3, 3), random_state=0).fit_percent == percent(51.2433)
+    assert tlx.tucker(ratings, (2, 3, 3), random_state=0).fit_percent == percent(
+        51.2433
+    )
     with pytest.warns(tlx.DegeneracyWarning, match="Orthogonal"):
         diverged = tlx.parafac(ratings, 3, random_state=0)
     assert diverged.n_iter < 1000 and not diverged.converged
@@ -89,7 +95,9 @@ def test_tv_centred():
 
 def test_amino_acids():
     spectra = datasets.cube("amino_fluorescence")[0]
-    assert tlx.parafac(spectra, 3, random_state=0).fit_percent == pytest.approx(99.9373, abs=1e-4)
+    assert tlx.parafac(spectra, 3, random_state=0).fit_percent == pytest.approx(
+        99.9373, abs=1e-4
+    )
     constraints = dict.fromkeys(range(3), tlx.NonNegative())
     fit = tlx.parafac(spectra, 3, constraints=constraints, random_state=0)
     assert fit.fit_percent == pytest.approx(99.9368, abs=1e-4)
@@ -147,7 +155,9 @@ def liver(least_visits):
     """Return patients x quarters x measures for the first six years, and the years."""
     frame = datasets.table("liver_visits").query("day < 2190")
     frame = frame[frame.groupby("id")["day"].transform("size") >= least_visits]
-    measures = np.log(frame.iloc[:, 2:]).groupby([frame["id"], frame["day"] // 91]).mean()
+    measures = (
+        np.log(frame.iloc[:, 2:]).groupby([frame["id"], frame["day"] // 91]).mean()
+    )
     wide = ((measures - measures.mean()) / measures.std()).unstack()
     years = wide.columns.levels[1].to_numpy() / 4
     return wide.to_numpy().reshape(len(wide), -1, len(years)).transpose(0, 2, 1), years

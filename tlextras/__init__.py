@@ -2,19 +2,55 @@
 
 from . import metrics, rotation, selection, simulate
 from .constraints import (
-    Constraint, Fixed, Monotone, NonNegative, Orthogonal, Smooth, Unimodal, knot_scores, smooth,
+    Constraint,
+    Fixed,
+    Monotone,
+    NonNegative,
+    Orthogonal,
+    Smooth,
+    Unimodal,
+    knot_scores,
+    smooth,
 )
 from .data.preprocessing import center, scale
 from .decomposition import (
-    CPFit, SCAFit, TuckerFit, parafac, recover_offsets, sca, sca_from_covariances, tucker,
+    CPFit,
+    SCAFit,
+    TuckerFit,
+    parafac,
+    recover_offsets,
+    sca,
+    sca_from_covariances,
+    tucker,
 )
 from .exceptions import ConvergenceWarning, DegeneracyWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "CPFit", "Constraint", "ConvergenceWarning", "DegeneracyWarning", "Fixed", "Monotone",
-    "NonNegative", "Orthogonal", "SCAFit", "Smooth", "TuckerFit", "Unimodal", "center",
-    "knot_scores", "parafac", "recover_offsets", "sca", "sca_from_covariances", "scale",
-    "simulate", "metrics", "rotation", "selection", "smooth", "tucker",
+    "CPFit",
+    "Constraint",
+    "ConvergenceWarning",
+    "DegeneracyWarning",
+    "Fixed",
+    "Monotone",
+    "NonNegative",
+    "Orthogonal",
+    "SCAFit",
+    "Smooth",
+    "TuckerFit",
+    "Unimodal",
+    "center",
+    "knot_scores",
+    "metrics",
+    "parafac",
+    "recover_offsets",
+    "rotation",
+    "sca",
+    "sca_from_covariances",
+    "scale",
+    "selection",
+    "simulate",
+    "smooth",
+    "tucker",
 ]

@@ -1,10 +1,12 @@
-"""The warnings that a fit can give."""
+"""The warnings that a fit can give, and the error for an absent extra."""
 
 import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
+from typing import Any
 
 Notice = tuple[str, type[Warning]]
 
@@ -39,3 +41,14 @@ def collecting() -> Iterator[list[Notice]]:
         yield notices
     finally:
         _collected.reset(token)
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}. Install it, or install tlextras "
+            f"with its [{extra}] extra."
+        ) from error

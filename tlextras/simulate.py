@@ -43,14 +43,12 @@ class Simulation:
     truth: Fit
 
 
-def growth_curves(n_times: int, rank: int, *, spread: float = 1.0) -> Array:
+def growth_curves(n_times: int, rank: int) -> Array:
     """Return rising curves at even times, logistic and exponential in turn.
 
     Parameters
     ----------
     n_times, rank : int
-    spread : float, default 1
-        From 0 to 1. The smaller, the more alike the curves are.
 
     Returns
     -------
@@ -65,10 +63,9 @@ def growth_curves(n_times: int, rank: int, *, spread: float = 1.0) -> Array:
     """
     times = np.linspace(0, 1, check_integer(n_times, "n_times", 2))[:, None]
     numbers = np.arange(check_integer(rank, "rank", 1))
-    spread = check_number(spread, "spread", 0, 1 + 1e-12)
     place = (numbers // 2 + 0.5) / ((rank + 1) // 2)  # of a curve among its kind
-    logistic = 1 / (1 + np.exp(-14 * spread * (times - 0.9 + 0.6 * place)))
-    exponential = 1 - np.exp(-(1 + 60 * spread * (1 - place) ** 3) * (times + 0.02))
+    logistic = 1 / (1 + np.exp(-14 * (times - 0.9 + 0.6 * place)))
+    exponential = 1 - np.exp(-(1 + 60 * (1 - place) ** 3) * (times + 0.02))
     curves = np.where(numbers % 2, exponential, logistic)
     return curves / np.linalg.norm(curves, axis=0)
 
@@ -111,7 +108,9 @@ def cp(
     rng, rank = check_random_state(random_state), check_integer(rank, "rank", 1)
     matrices = _factors(shape, [rank] * len(shape), factors, rng, orthonormal=False)
     lengths = [np.linalg.norm(matrix, axis=0) for matrix in matrices]
-    matrices = [matrix / length for matrix, length in zip(matrices, lengths, strict=True)]
+    matrices = [
+        matrix / length for matrix, length in zip(matrices, lengths, strict=True)
+    ]
     weights = _keep(np.prod(lengths, axis=0))
     return _with_noise(CPFit(weights=weights, **_fields(matrices)), offsets, noise, rng)
 
@@ -151,7 +150,9 @@ def tucker(
     rng = check_random_state(random_state)
     matrices = _factors(shape, rank, factors, rng, orthonormal=True)
     ranks = tuple(matrix.shape[1] for matrix in matrices)
-    truth = TuckerFit(core=_keep(_core(core, ranks, rng)), rank=ranks, **_fields(matrices))
+    truth = TuckerFit(
+        core=_keep(_core(core, ranks, rng)), rank=ranks, **_fields(matrices)
+    )
     return _with_noise(truth, offsets, noise, rng)
 
 
@@ -195,7 +196,10 @@ def sca(
     >>> [each.shape for each in tlx.simulate.sca((9, 7), 5, 2, model="ind").data]
     [(9, 5), (7, 5)]
     """
-    rng, width = check_random_state(random_state), check_integer(n_variables, "n_variables", 1)
+    rng, width = (
+        check_random_state(random_state),
+        check_integer(n_variables, "n_variables", 1),
+    )
     sizes = np.array([check_integer(size, "A size in n_rows", 1) for size in n_rows])
     blank = read_sets([np.ones((size, width)) for size in sizes], None, False, False)
     structure = read_structure(model, rank, None, replace(blank, n_obs=sizes - center))
@@ -204,7 +208,9 @@ def sca(
     turns = np.sqrt(sizes)[:, None, None] * np.eye(height)
     if model == "t3":
         weights = _basis(len(sizes), depth, rng) / np.sqrt(sizes)[:, None]
-        parts = Parts(_core(core, structure.ranks, rng), _basis(width, rank, rng), weights, turns)
+        parts = Parts(
+            _core(core, structure.ranks, rng), _basis(width, rank, rng), weights, turns
+        )
         parts = parts.as_in_paper(sizes, np.eye(height))
     else:
         weights = np.ones((len(sizes), rank))
@@ -213,15 +219,29 @@ def sca(
         if model in ("p", "pf2"):
             mixes = rng.normal(size=(len(sizes) if model == "p" else 1, rank, rank))
             turns = turns @ (np.eye(rank) + 0.3 * mixes)
-            turns /= np.sqrt((turns**2).sum((0, 1)) / sizes.sum())
-        parts = by_component(rng.normal(size=(width, rank)), weights, turns, sizes, model)
+            pooled = (turns.mT @ turns).sum(0) / sizes.sum()
+            # Over all sets, SCA-P scores are uncorrelated, and all have variance one.
+            pooled = pooled if model == "p" else np.diag(np.diag(pooled))
+            turns = turns @ np.linalg.inv(np.linalg.cholesky(pooled)).T
+        parts = by_component(
+            rng.normal(size=(width, rank)), weights, turns, sizes, model
+        )
     patterns = parts.turns @ parts.mixes() @ parts.loadings.T
     signal = [basis @ pattern for basis, pattern in zip(bases, patterns, strict=True)]
     fields = finish(read_sets(signal, None, center, False), structure, bases, parts)
-    shares = list(noise) if isinstance(noise, Sequence | np.ndarray) else [noise] * len(sizes)
+    shares = (
+        list(noise)
+        if isinstance(noise, Sequence | np.ndarray)
+        else [noise] * len(sizes)
+    )
     if len(shares) != len(sizes):
-        raise ValueError(f"noise must be one number, or one for each of {len(sizes)} sets.")
-    data = [each + _noise(each, share, rng) for each, share in zip(signal, shares, strict=True)]
+        raise ValueError(
+            f"noise must be one number, or one for each of {len(sizes)} sets."
+        )
+    data = [
+        each + _noise(each, share, rng)
+        for each, share in zip(signal, shares, strict=True)
+    ]
     return Simulation(data, SCAFit(**fields, **_EXACT))
 
 
@@ -229,7 +249,9 @@ def _keep(array: Array) -> Any:
     return Placement.for_input(array, np.float64, "data").keep(array)
 
 
-def _basis(size: int, rank: int, rng: np.random.Generator, centred: bool = False) -> Array:
+def _basis(
+    size: int, rank: int, rng: np.random.Generator, centred: bool = False
+) -> Array:
     draws = rng.standard_normal((size, rank))
     return np.linalg.qr(draws - centred * draws.mean(0))[0]
 
@@ -254,7 +276,11 @@ def _core(core: Any, ranks: tuple[int, ...], rng: np.random.Generator) -> Array:
 
 
 def _factors(
-    shape: Sequence[int], ranks: Any, given: Any, rng: np.random.Generator, orthonormal: bool
+    shape: Sequence[int],
+    ranks: Any,
+    given: Any,
+    rng: np.random.Generator,
+    orthonormal: bool,
 ) -> list[Array]:
     if not is_sequence(ranks) or len(ranks) != len(shape) or len(shape) < 3:
         raise ValueError("shape needs three modes or more, and rank a number for each.")
@@ -263,8 +289,14 @@ def _factors(
     factors = []
     for mode, (size, rank) in enumerate(zip(shape, ranks, strict=True)):
         size = check_integer(size, "A size in shape", 1)
-        rank = check_integer(rank, f"The rank of mode {mode}", 1, size if orthonormal else None)
-        factor = _basis(size, rank, rng) if orthonormal else rng.standard_normal((size, rank))
+        rank = check_integer(
+            rank, f"The rank of mode {mode}", 1, size if orthonormal else None
+        )
+        factor = (
+            _basis(size, rank, rng)
+            if orthonormal
+            else rng.standard_normal((size, rank))
+        )
         factors.append(read_finite(given.get(mode, factor), f"factors[{mode}]"))
         if factors[-1].shape != factor.shape:
             raise ValueError(f"factors[{mode}] must have shape {factor.shape}.")
@@ -287,7 +319,10 @@ def _with_noise(
     truth: CPFit | TuckerFit, offsets: Any, share: float, rng: np.random.Generator
 ) -> Simulation:
     terms, signal = read_terms(offsets, truth.labels), to_host(truth.to_tensor())
-    spread, constants = np.sqrt(sum_of_squares(signal) / signal.size), np.zeros(signal.shape)
+    spread, constants = (
+        np.sqrt(sum_of_squares(signal) / signal.size),
+        np.zeros(signal.shape),
+    )
     for term in terms:
         shape = [size if mode in term else 1 for mode, size in enumerate(signal.shape)]
         constants += spread * rng.standard_normal(shape)

@@ -13,7 +13,9 @@ each_model = pytest.mark.parametrize("model", RANKS)
 
 
 def draw(model, noise=0.0, rank=None, seed=0):
-    return tlx.simulate.sca(ROWS, 7, rank or RANKS[model], model=model, noise=noise, random_state=seed).data
+    return tlx.simulate.sca(
+        ROWS, 7, rank or RANKS[model], model=model, noise=noise, random_state=seed
+    ).data
 
 
 def with_gaps(sets, share):
@@ -24,17 +26,29 @@ def with_gaps(sets, share):
 @each_model
 def test_noise_free_sets_are_fitted_exactly(backend, model):
     sets = [each * np.arange(1, 8) + k for k, each in enumerate(draw(model))]
-    fit = tlx.sca([tl.tensor(each) for each in sets], RANKS[model], model=model, scale=True, random_state=0)
-    for each, values, covariance in zip(sets, fit.to_slices(), fit.covariances(), strict=True):
+    fit = tlx.sca(
+        [tl.tensor(each) for each in sets],
+        RANKS[model],
+        model=model,
+        scale=True,
+        random_state=0,
+    )
+    for each, values, covariance in zip(
+        sets, fit.to_slices(), fit.covariances(), strict=True
+    ):
         assert tl.is_tensor(values)
         np.testing.assert_allclose(host(values), each, atol=1e-4)
-        np.testing.assert_allclose(host(covariance), np.cov(each.T, bias=True), atol=1e-3)
+        np.testing.assert_allclose(
+            host(covariance), np.cov(each.T, bias=True), atol=1e-3
+        )
 
 
 @each_model
 def test_missing_cells_are_recovered(backend, model):
     sets = draw(model)
-    fit = tlx.sca(with_gaps(sets, 0.08), RANKS[model], model=model, center=False, random_state=0)
+    fit = tlx.sca(
+        with_gaps(sets, 0.08), RANKS[model], model=model, center=False, random_state=0
+    )
     for each, values in zip(sets, fit.to_slices(), strict=True):
         np.testing.assert_allclose(host(values), each, atol=1e-3 * np.abs(each).max())
 
@@ -46,7 +60,9 @@ def test_the_search_solves_unequal_p_and_q(rank, seed):
     fit = tlx.sca(draw("t3", rank=rank, seed=seed), rank, random_state=0)
     assert fit.fit_percent > 99.99
     for scores in fit.scores:
-        np.testing.assert_allclose(scores.T @ scores / len(scores), np.eye(rank[0]), atol=1e-10)
+        np.testing.assert_allclose(
+            scores.T @ scores / len(scores), np.eye(rank[0]), atol=1e-10
+        )
         np.testing.assert_allclose(scores.mean(0), 0, atol=1e-8)
 
 
@@ -69,21 +85,29 @@ def test_scaling_and_fit_measures_follow_the_paper(model):
     assert (fit.set_weights[:, 0] > 0).all()
     explained = np.array([((f @ fit.loadings.T) ** 2).sum() for f in components])
     if model != "ecp":
-        np.testing.assert_allclose(fit.fit_per_set, 100 * explained / [(x**2).sum() for x in sets])
+        np.testing.assert_allclose(
+            fit.fit_per_set, 100 * explained / [(x**2).sum() for x in sets]
+        )
     if model != "pf2":
         assert fit.fit_per_term.sum() == pytest.approx(fit.fit_percent)
     if model != "p":
         common = fit.score_covariances[0] if model == "pf2" else np.eye(3)
         np.testing.assert_allclose(np.diag(common), 1)
         for scores in fit.scores:
-            np.testing.assert_allclose(scores.T @ scores / len(scores), common, atol=1e-10)
+            np.testing.assert_allclose(
+                scores.T @ scores / len(scores), common, atol=1e-10
+            )
 
 
 def test_pf2_is_no_worse_than_tensorly():
     sets = draw("pf2", 0.1)
     peer = parafac2_to_slices(parafac2(sets, 3, n_iter_max=300, random_state=0))
     loss = sum(((x - y) ** 2).sum() for x, y in zip(sets, peer, strict=True))
-    assert 0.9 * loss < tlx.sca(sets, 3, model="pf2", center=False, random_state=0).loss <= loss * (1 + 1e-7)
+    assert (
+        0.9 * loss
+        < tlx.sca(sets, 3, model="pf2", center=False, random_state=0).loss
+        <= loss * (1 + 1e-7)
+    )
 
 
 def test_the_models_nest():
@@ -96,7 +120,10 @@ def test_the_models_nest():
     assert losses["p"] < tlx.sca(sets, (3, 3, 3), random_state=0).loss < losses["pf2"]
     diagonal = np.einsum("pq,qr->pqr", np.eye(3), np.eye(3))
     masked = tlx.sca(sets, (3, 3, 3), core_mask=diagonal, random_state=0)
-    assert masked.loss == pytest.approx(losses["ind"]) and not masked.core[diagonal == 0].any()
+    assert (
+        masked.loss == pytest.approx(losses["ind"])
+        and not masked.core[diagonal == 0].any()
+    )
 
 
 @each_model
@@ -108,10 +135,14 @@ def test_covariances_with_sizes_equal_scores(model):
     other = tlx.sca_from_covariances(covariances, RANKS[model], n_obs=ROWS, **options)
     assert other.scores is None and other.loss == pytest.approx(fit.loss)
     for name in ("loadings", "set_weights", "core", "fit_per_set"):
-        np.testing.assert_allclose(getattr(other, name), getattr(fit, name), rtol=2e-3, atol=2e-3)
+        np.testing.assert_allclose(
+            getattr(other, name), getattr(fit, name), rtol=2e-3, atol=2e-3
+        )
     equal = tlx.sca([x / np.sqrt(len(x)) for x in sets], RANKS[model], **options)
     if model != "ecp":
-        assert tlx.sca_from_covariances(covariances, RANKS[model], **options).loss == pytest.approx(equal.loss)
+        assert tlx.sca_from_covariances(
+            covariances, RANKS[model], **options
+        ).loss == pytest.approx(equal.loss)
 
 
 @each_model
@@ -120,7 +151,13 @@ def test_empty_rows_and_masks_change_nothing(model):
     fit = tlx.sca(sets, RANKS[model], model=model, random_state=0)
     longer = [np.insert(each, 2, np.nan, axis=0) for each in sets]
     masks = [~np.isnan(each) for each in longer]
-    other = tlx.sca([np.nan_to_num(x, nan=1e6) for x in longer], RANKS[model], model=model, mask=masks, random_state=0)
+    other = tlx.sca(
+        [np.nan_to_num(x, nan=1e6) for x in longer],
+        RANKS[model],
+        model=model,
+        mask=masks,
+        random_state=0,
+    )
     assert other.loss == pytest.approx(fit.loss) and not other.scores[0][2].any()
     assert (np.diff(fit.losses) <= 0).all()
 
@@ -141,7 +178,16 @@ def test_transform_and_init_reproduce_a_fit(model, missing):
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize(
     ("model", "rank"),
-    [("p", 2), ("pf2", 2), ("ind", 2), ("ecp", 2), ("t3", (2, 2, 2)), ("t3", (3, 2, 2)), ("t3", (2, 3, 2)), ("t3", (2, 2, 1))],
+    [
+        ("p", 2),
+        ("pf2", 2),
+        ("ind", 2),
+        ("ecp", 2),
+        ("t3", (2, 2, 2)),
+        ("t3", (3, 2, 2)),
+        ("t3", (2, 3, 2)),
+        ("t3", (2, 2, 1)),
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("n_sets", [2, 16])
@@ -154,10 +200,13 @@ def test_n_parameters_is_the_rank_of_the_jacobian(rng, model, rank, center, n_se
         a, c, g = a.reshape(n_sets, 5, p), c.reshape(n_sets, r), g.reshape(p, q, r)
         a = a - center * a.mean(1, keepdims=True)
         for column in range(p * (model != "p")):  # Gram-Schmidt, which is analytic
-            rest = a[..., column] - np.einsum("knp,kmp,km->kn", a[..., :column], a[..., :column], a[..., column])
+            rest = a[..., column] - np.einsum(
+                "knp,kmp,km->kn", a[..., :column], a[..., :column], a[..., column]
+            )
             a[..., column] = rest / np.sqrt((rest**2).sum(1, keepdims=True))
         mixes = {
-            "pf2": lambda: g[..., 0] * c[:, None], "ind": lambda: np.eye(2) * c[:, None],
+            "pf2": lambda: g[..., 0] * c[:, None],
+            "ind": lambda: np.eye(2) * c[:, None],
             "t3": lambda: np.einsum("kr,pqr->kpq", c, g),
         }.get(model, lambda: np.eye(2))()
         return a @ mixes @ b.reshape(4, q).T

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from functools import cache, wraps
-from math import nan
 from typing import Any, TypeVar
 
 import tensorly as tl

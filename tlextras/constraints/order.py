@@ -57,7 +57,9 @@ class _Ordered(Constraint):
         return tl.where(values > 0, values, 0.0) if self.non_negative else values
 
     def project(self, components: Tensor) -> Tensor:
-        return self.fit(components, 1 + 0 * components.reshape(-1)[: components.shape[-1]])
+        return self.fit(
+            components, 1 + 0 * components.reshape(-1)[: components.shape[-1]]
+        )
 
     def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
         if weights.shape[-1] == 1:
@@ -92,7 +94,9 @@ class _SinglePeak(_Ordered):
     def prefixes(self, sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the fit to each prefix [..., level, end], and what each explains."""
         values = self.last_values(sums, weights)[..., None, :]
-        fits = tl.where(self.upper, running_min(tl.where(self.upper, values, np.inf)), 0.0)
+        fits = tl.where(
+            self.upper, running_min(tl.where(self.upper, values, np.inf)), 0.0
+        )
         return fits, (sums[..., None, :] @ fits)[..., 0, :]
 
     def fit(self, sums: Tensor, weights: Tensor) -> Tensor:

@@ -29,7 +29,9 @@ from .splines import Monotone, Smooth, Spline
 _WILD = 100  # variance of a smoothed value, over that of the noise
 
 
-def smooth(tensor: Any, mode: int | str, constraint: Spline, *, at: Any = None) -> Tensor:
+def smooth(
+    tensor: Any, mode: int | str, constraint: Spline, *, at: Any = None
+) -> Tensor:
     """Replace each fibre by the nearest curve through its observed cells.
 
     Fibres that were observed at different times can be put on one mode that lists
@@ -149,7 +151,9 @@ def knot_scores(
         counts = list(candidates) if is_sequence(candidates) else []
         if not counts or any(isinstance(count, str | None) for count in counts):
             raise ValueError("candidates must list numbers of knots, such as [3, 4].")
-    splines = sorted((replace(spline, n_knots=n) for n in counts), key=lambda s: s.n_knots)
+    splines = sorted(
+        (replace(spline, n_knots=n) for n in counts), key=lambda s: s.n_knots
+    )
     scores = leave_one_out(
         data.values, data.observed, data.mode, [each.basis() for each in splines]
     )
@@ -174,7 +178,9 @@ def _name_fibres(cells: Cells, mode: int, flagged: Array) -> str:
     shape = [cells.values.shape[axis] for axis in others]
 
     def name(index: Array) -> str:
-        texts = [cells.labels.texts(a, [i])[0] for a, i in zip(others, index, strict=True)]
+        texts = [
+            cells.labels.texts(a, [i])[0] for a, i in zip(others, index, strict=True)
+        ]
         return f"[{', '.join([*texts[:mode], ':', *texts[mode:]])}]"
 
     return some_of(map(name, np.argwhere(flagged.reshape(shape))))
@@ -194,7 +200,9 @@ def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array
     return curves, empty
 
 
-def _fit_splines(fibres: Array, spline: Spline, at: Array) -> tuple[Array, Array, Array]:
+def _fit_splines(
+    fibres: Array, spline: Spline, at: Array
+) -> tuple[Array, Array, Array]:
     """Return the curves, the fibres that fix none, and those that barely do."""
     basis, new_basis, bound = spline.basis(), spline.basis(at), spline.bind(len(at))
     curves = np.empty((len(fibres), len(at)))
@@ -202,7 +210,9 @@ def _fit_splines(fibres: Array, spline: Spline, at: Array) -> tuple[Array, Array
     for block in fibre_blocks(len(fibres), basis):
         weights = 1.0 * ~np.isnan(fibres[block])
         values = np.nan_to_num(fibres[block])
-        inverses, regular = invert_grams(weights[:1] if weights.all() else weights, basis)
+        inverses, regular = invert_grams(
+            weights[:1] if weights.all() else weights, basis
+        )
         short[block] = ~regular
         wild[block] = leverages(inverses, new_basis).max(1) > _WILD
         coefficients = (inverses @ (values @ basis)[..., None])[..., 0]

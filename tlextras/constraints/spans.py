@@ -28,7 +28,8 @@ def normal_equations(regression: Regression, basis: Tensor) -> tuple[Tensor, Ten
                 (regression.mean_gram, means * size**0.5),
             ]
         hessian = sum(
-            gram[:, :, None, :, None] * (part @ part.mT)[:, None] for gram, part in parts
+            gram[:, :, None, :, None] * (part @ part.mT)[:, None]
+            for gram, part in parts
         )
     linear = (regression.cross @ basis.mT).reshape(n_starts, -1)
     return hessian.reshape(n_starts, rank * width, -1), linear

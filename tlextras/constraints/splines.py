@@ -137,7 +137,9 @@ class Spline(Constraint):
         spline = self.with_times(data)
         seen = np.ones(data.size, bool)
         if data.observed is not None:
-            seen = np.asarray(data.observed.any(other_axes(data.values.ndim, (data.mode,))))
+            seen = np.asarray(
+                data.observed.any(other_axes(data.values.ndim, (data.mode,)))
+            )
         if not spline.has_basis:
             check_ordered_size(data, "Monotone without n_knots")
             return spline
@@ -159,7 +161,9 @@ class Spline(Constraint):
         fewest = max(2, data.rank - self.degree + 1) if data.independent else 2
         counts = default_candidates(len(np.unique(times)), self.degree)
         options = [replace(self, n_knots=n) for n in counts if n >= fewest]
-        options = [o for o in options if not bases.empty_spans(times, o.knot_positions())]
+        options = [
+            o for o in options if not bases.empty_spans(times, o.knot_positions())
+        ]
         scores = leave_one_out(
             data.values, data.observed, data.mode, [o.basis() for o in options]
         )
@@ -174,12 +178,16 @@ class Spline(Constraint):
             return smallest
         rounding = 1e3 * np.finfo(data.values.dtype).eps ** 2 + 1e-14
         limit = min(scores) + rounding * sum_of_squares(data.values) / data.values.size
-        return next(o for o, score in zip(options, scores, strict=True) if score <= limit)
+        return next(
+            o for o, score in zip(options, scores, strict=True) if score <= limit
+        )
 
     def _check_basis(self, data: ModeData, seen: Array) -> None:
         times, width = bases.as_numbers(self.times)[seen], self.n_coefficients()
         remedy = 'Use fewer knots, a lower degree, or knots="quantile".'
-        counted = f"n_knots={self.n_knots} and degree={self.degree} give {width} splines"
+        counted = (
+            f"n_knots={self.n_knots} and degree={self.degree} give {width} splines"
+        )
         if width > (n_times := len(np.unique(times))):
             raise ValueError(
                 f"{counted}, but {data.title} has data at only {n_times} times. {remedy}"
@@ -197,7 +205,9 @@ class Spline(Constraint):
         spans = bases.empty_spans(times, self.knot_positions())
         gaps = some_of(f"{low:.6g} to {high:.6g}" for low, high in spans)
         if not bases.is_determined(self.basis()[seen]):
-            cause = f"has no data in the knot span {gaps}" if gaps else "has sparse times"
+            cause = (
+                f"has no data in the knot span {gaps}" if gaps else "has sparse times"
+            )
             raise ValueError(
                 f"{data.title.capitalize()} {cause}, which leaves its splines "
                 f"undetermined. {remedy}"

@@ -41,7 +41,11 @@ def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
     """Return the sets as a list, and their names if they have any."""
     if isinstance(sets, Mapping):
         listed, names = list(sets.values()), read_levels(list(sets))
-    elif is_table(sets) or not is_sequence(sets) or getattr(sets, "ndim", 3) not in (1, 3):
+    elif (
+        is_table(sets)
+        or not is_sequence(sets)
+        or getattr(sets, "ndim", 3) not in (1, 3)
+    ):
         raise TypeError(
             f"{name} must be a list or a dict of matrices, but is a "
             f"{type(sets).__name__}. Put one set in a list, or split a table with "
@@ -55,7 +59,10 @@ def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
     return listed, names
 
 
-def _read_each(sets: Any, mask: Any, name: str, like: Labels | None) -> tuple[list[Cells], Labels]:
+def read_each(
+    sets: Any, mask: Any, name: str, like: Labels | None
+) -> tuple[list[Cells], Labels]:
+    """Check each set, with its columns in the order of ``like`` or of the first table."""
     listed, names = split_sets(sets, name)
     masks = [None] * len(listed)
     if isinstance(mask, Mapping) and isinstance(sets, Mapping):
@@ -70,7 +77,9 @@ def _read_each(sets: Any, mask: Any, name: str, like: Labels | None) -> tuple[li
     labels = Labels((*like.names[:2], None), (None, like.levels[1], names))
     columns = Labels(like.names[:2], labels.levels[:2])
     read: list[Cells] = []
-    for text, each, flags in zip(labels.texts(2, range(len(listed))), listed, masks, strict=True):
+    for text, each, flags in zip(
+        labels.texts(2, range(len(listed))), listed, masks, strict=True
+    ):
         title = f"set {text} of {name}"
         cells = read_cells(each, flags, title)
         if cells.values.ndim != 2:
@@ -105,21 +114,27 @@ def read_sets(
     like: Labels | None = None,
 ) -> Sets:
     """Check, centre and scale sets of scores. ``scale`` may give the divisors."""
-    read, labels = _read_each(sets, mask, name, like)
+    read, labels = read_each(sets, mask, name, like)
     placement, width = _placement(read), read[0].values.shape[1]
     if isinstance(scale, np.ndarray) and len(scale) != width:
         raise ValueError(f"{name} must have {len(scale)} columns, but has {width}.")
     observed = [cells.observed for cells in read]
-    counts = np.array([
-        np.full(width, len(cells.values)) if cells.observed is None else cells.observed.sum(0)
-        for cells in read
-    ])
+    counts = np.array(
+        [
+            np.full(width, len(cells.values))
+            if cells.observed is None
+            else cells.observed.sum(0)
+            for cells in read
+        ]
+    )
     if like is None and len(unseen := np.flatnonzero(counts.sum(0) == 0)):
         raise ValueError(
             f"Column {some_of(labels.texts(1, unseen))} of {name} has no observed "
             "cell in any set. Leave it out."
         )
-    largest = np.max([np.abs(cells.values).max(0) for cells in read], axis=0).astype(float)
+    largest = np.max([np.abs(cells.values).max(0) for cells in read], axis=0).astype(
+        float
+    )
     safe_unit(float(largest.max()), name)
     means = np.zeros(counts.shape)
     if center:
@@ -147,17 +162,31 @@ def read_sets(
     unit = safe_unit(float((spreads * sizes / scales)[varies].max()), name)
     for each in values:
         each *= np.where(varies, sizes / scales / unit, 0)
-    n_obs = np.array([
-        len(each) if seen is None else seen.any(1).sum()
-        for each, seen in zip(values, observed, strict=True)
-    ])
+    n_obs = np.array(
+        [
+            len(each) if seen is None else seen.any(1).sum()
+            for each, seen in zip(values, observed, strict=True)
+        ]
+    )
     rows = tuple(cells.labels.levels[0] for cells in read)
-    return Sets(values, observed, n_obs, means, scales, unit, labels, rows, placement, True, center)
+    return Sets(
+        values,
+        observed,
+        n_obs,
+        means,
+        scales,
+        unit,
+        labels,
+        rows,
+        placement,
+        True,
+        center,
+    )
 
 
 def read_covariances(covariances: Any, n_obs: Any) -> Sets:
     """Check covariance matrices, and return square roots of them as sets."""
-    read, labels = _read_each(covariances, None, "covariances", None)
+    read, labels = read_each(covariances, None, "covariances", None)
     placement, count = _placement(read), len(read)
     if isinstance(n_obs, Mapping) and isinstance(covariances, Mapping):
         n_obs = [n_obs[key] for key in covariances if key in n_obs]
@@ -167,13 +196,23 @@ def read_covariances(covariances: Any, n_obs: Any) -> Sets:
     sizes = np.array([_whole(size) for size in sizes])
     roots = [
         _root(cells, labels, f"Set {text} of covariances") * np.sqrt(size)
-        for cells, size, text in zip(read, sizes, labels.texts(2, range(count)), strict=True)
+        for cells, size, text in zip(
+            read, sizes, labels.texts(2, range(count)), strict=True
+        )
     ]
     largest = np.sqrt(max(sum_of_squares(root) for root in roots) / roots[0].size)
     unit, width = safe_unit(float(largest), "covariances"), len(roots[0])
     return Sets(
-        [root / unit for root in roots], [None] * count, sizes, np.zeros((count, width)),
-        np.ones(width), unit, labels, (None,) * count, placement, are_scores=False,
+        [root / unit for root in roots],
+        [None] * count,
+        sizes,
+        np.zeros((count, width)),
+        np.ones(width),
+        unit,
+        labels,
+        (None,) * count,
+        placement,
+        are_scores=False,
     )
 
 
@@ -190,7 +229,11 @@ def _root(cells: Cells, labels: Labels, title: str) -> Array:
             f"{title} must be a square matrix without missing cells. For scores, use tlx.sca."
         )
     rows, columns = cells.labels.levels[0], labels.levels[1]
-    if rows is not None and columns is not None and sorted(map(str, rows)) == sorted(map(str, columns)):
+    if (
+        rows is not None
+        and columns is not None
+        and sorted(map(str, rows)) == sorted(map(str, columns))
+    ):
         flipped = cells.labels.with_levels(1, rows)
         if (order := labels.positions(1, flipped, title)) is not None:
             matrix = matrix[order]

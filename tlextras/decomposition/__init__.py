@@ -8,6 +8,14 @@ from .tensor.fitting import parafac, tucker
 from .tensor.successive import recover_offsets
 
 __all__ = [
-    "CPFit", "Fit", "SCAFit", "TensorFit", "TuckerFit", "parafac", "recover_offsets",
-    "sca", "sca_from_covariances", "tucker",
+    "CPFit",
+    "Fit",
+    "SCAFit",
+    "TensorFit",
+    "TuckerFit",
+    "parafac",
+    "recover_offsets",
+    "sca",
+    "sca_from_covariances",
+    "tucker",
 ]

@@ -93,7 +93,10 @@ class Fit:
         return [
             ("fit", f"{self.fit_percent:.4f}% (loss {self.loss:.7g})"),
             ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
-            ("starts", f"{self.n_best_starts} of {len(self.start_losses)} reached the best loss"),
+            (
+                "starts",
+                f"{self.n_best_starts} of {len(self.start_losses)} reached the best loss",
+            ),
             *self._details(),
         ]
 
@@ -135,7 +138,8 @@ def history(
     return {
         "losses": (*earlier, loss),
         "start_losses": tuple(
-            loss if each <= run.loss else max(loss, each * unit**2) for each in start_losses
+            loss if each <= run.loss else max(loss, each * unit**2)
+            for each in start_losses
         ),
         "converged": run.status is Status.CONVERGED,
         "diverging": diverging,

@@ -70,7 +70,9 @@ def _per_start(values: Tensor, like: Tensor) -> Tensor:
 
 
 @compiled
-def _advance(sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor) -> tuple[_State, Tensor]:
+def _advance(
+    sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor
+) -> tuple[_State, Tensor]:
     """Take some sweeps. Also returns their losses, sizes and rests, (n_sweeps, 3, S).
 
     With a positive ``tol``, the rest of the round is skipped once all are at rest.
@@ -119,13 +121,17 @@ class _Batch:
         spare = width - len(runs) if compiles_per_shape() else 0
         starts = [run.parameters for run in (*runs, *[runs[0]] * spare)]
         current = map_tuples(lambda *parts: placement.put(np.stack(parts)), *starts)
-        zero, loss = (placement.put(np.full(len(starts), value)) for value in (0.0, inf))
+        zero, loss = (
+            placement.put(np.full(len(starts), value)) for value in (0.0, inf)
+        )
         slots = [*runs, *[None] * spare]
         return cls(slots, _State(current, current, zero, loss, zero, zero))
 
     def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
         self.state, history = _advance(sweep, self.state, n_sweeps, tol)
-        for run, (losses, sizes, rests) in zip(self.slots, to_host(history).T, strict=True):
+        for run, (losses, sizes, rests) in zip(
+            self.slots, to_host(history).T, strict=True
+        ):
             if run is not None:
                 ceiling = run.loss if run.losses else inf
                 run.at_rest = bool(rests[-1])
@@ -244,7 +250,9 @@ class _Progress:
 
     def show(self, n_sweeps: int, best: float, n_live: int) -> None:
         if self.bar is not None:
-            self.bar.set_postfix(unexplained=f"{best:.4%}", starts=n_live, refresh=False)
+            self.bar.set_postfix(
+                unexplained=f"{best:.4%}", starts=n_live, refresh=False
+            )
             self.bar.update(n_sweeps)
 
     def __exit__(self, *_: object) -> None:

@@ -68,7 +68,9 @@ def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Stat
     settled = n_swept > 4 and run.gain(4) <= 4 * tol * run.loss - noise
     stalled = n_swept > window and run.gain(window) <= noise + 4 * tol * run.loss
     if settled or stalled or run.at_rest:
-        diverging = (run.is_growing() or run.sizes[-1] > _HUGE) and run.loss > 1e4 * noise
+        diverging = (
+            run.is_growing() or run.sizes[-1] > _HUGE
+        ) and run.loss > 1e4 * noise
         return Status.DIVERGING if diverging else Status.CONVERGED
     if n_swept > 100 and run.is_growing() and run.gain(100) <= 1e4 * tol * run.loss:
         return Status.DIVERGING

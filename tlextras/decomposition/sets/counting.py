@@ -14,7 +14,12 @@ from ..jacobian import extended, numerical_rank
 
 
 def count_parameters(
-    mask: Array | None, fixed_weights: bool, rank: int, width: int, n_sets: int, rows: Array | None
+    mask: Array | None,
+    fixed_weights: bool,
+    rank: int,
+    width: int,
+    n_sets: int,
+    rows: Array | None,
 ) -> int:
     """Count for a core with the free entries ``mask`` (R, P, Q), or None for SCA-P.
 
@@ -25,7 +30,10 @@ def count_parameters(
             return rank * (int(rows.sum()) + width - rank)
         return rank * (width - rank) + n_sets * rank * (rank + 1) // 2
     generic = np.random.default_rng(0).normal(size=mask.shape) * mask
-    depth, span = numerical_rank(generic.sum(0)), numerical_rank(generic.reshape(-1, rank))
+    depth, span = (
+        numerical_rank(generic.sum(0)),
+        numerical_rank(generic.reshape(-1, rank)),
+    )
     count = span * (width - rank) + extended(
         lambda sizes: _structure_rank(mask, fixed_weights, sizes),
         [n_sets],

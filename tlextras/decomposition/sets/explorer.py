@@ -32,17 +32,23 @@ def best_weights(
     trials = []
     for solution in solutions:
         draws = [_redrawn(solution.weights, options.rng) for _ in range(count)]
-        trials.append([Run(solution._replace(weights=w)) for w in (solution.weights, *draws)])
+        trials.append(
+            [Run(solution._replace(weights=w)) for w in (solution.weights, *draws)]
+        )
     alone = sweep.on(sweep.stack, weights_only=True)
     runs = [run for trial in trials for run in trial]
     run_als(alone, runs, replace(options, verbose=False), prune=False)
     improved, sets = [], np.arange(sweep.stack.shape()[0])
     for solution, trial in zip(solutions, trials, strict=True):
-        batch = map_tuples(lambda *parts: np.stack(parts), *(run.parameters for run in trial))
+        batch = map_tuples(
+            lambda *parts: np.stack(parts), *(run.parameters for run in trial)
+        )
         with on_host():
             winners = alone.set_losses(batch).argmin(0)
         fill = None if batch.fill is None else batch.fill[winners, sets]
-        improved.append(solution._replace(weights=batch.weights[winners, :, sets].T, fill=fill))
+        improved.append(
+            solution._replace(weights=batch.weights[winners, :, sets].T, fill=fill)
+        )
     return improved
 
 
@@ -79,7 +85,9 @@ class Explorer:
             records.append(min(run.loss for run in runs) - self.bound)
             # Near an exact fit, wrong minima are many and alike.
             close = found[0].loss < 1e-2 * self.sweep.total
-            confirmed = sum(each <= 1.001 * min(records) for each in records) > 1 + close
+            confirmed = (
+                sum(each <= 1.001 * min(records) for each in records) > 1 + close
+            )
             if self.is_optimal(found[0]) or confirmed or (attempt >= 2 and not close):
                 break
         return [run.parameters for run in found[:count]]
@@ -88,7 +96,9 @@ class Explorer:
         """Take a fresh batch of starts through all steps."""
         height, rank, _ = self.sweep.ranks
         extra = 0 if self.sweep.mask else 1 + (height > rank or number % 2)
-        runs = [Run(self.random_start(height + extra)) for _ in range(count - len(given))]
+        runs = [
+            Run(self.random_start(height + extra)) for _ in range(count - len(given))
+        ]
         for step in range(extra):
             self.advance(runs, _ROUND if step else _WIDE * min(1 + number, 3))
             runs = [Run(self.narrowed(run.parameters)) for run in runs]
@@ -108,8 +118,15 @@ class Explorer:
         return runs
 
     def reweighted(self, runs: list[Run]) -> list[Run]:
-        solutions, quick = [run.parameters for run in runs], self.options.for_starts(3, 0)
-        return [*map(Run, best_weights(self.sweep, solutions, 2 * self.sweep.ranks[2], quick))]
+        solutions, quick = (
+            [run.parameters for run in runs],
+            self.options.for_starts(3, 0),
+        )
+        return [
+            *map(
+                Run, best_weights(self.sweep, solutions, 2 * self.sweep.ranks[2], quick)
+            )
+        ]
 
     def advance(self, runs: list[Run], n_sweeps: int, tol: float = 0) -> None:
         options = self.options.for_starts(n_sweeps, tol)
@@ -124,7 +141,9 @@ class Explorer:
         parents = [group[0] for group in groups[: max(1, len(runs) // 4)]]
         children = []
         with on_host():
-            losses = [self.sweep.set_losses(with_batch(p.parameters))[0] for p in parents]
+            losses = [
+                self.sweep.set_losses(with_batch(p.parameters))[0] for p in parents
+            ]
         for position in range(max(1, len(runs) - 2 * len(parents))):
             solution = parents[position % len(parents)].parameters
             odds = np.sqrt(np.maximum(losses[position % len(parents)], 0)) + 1e-12
@@ -165,7 +184,9 @@ class Explorer:
         mixes = np.eye(height, rank) @ roots
         loadings = np.eye(*start.loadings.shape)
         if self.sweep.mask is not None:
-            sizes = np.sqrt(np.einsum("kqq,rq->rk", roots**2, self.sweep.mask.mask.any(1)))
+            sizes = np.sqrt(
+                np.einsum("kqq,rq->rk", roots**2, self.sweep.mask.mask.any(1))
+            )
             core = (np.eye(height, rank) + 0.01 * start.core) * self.sweep.mask.mask
             return Solution(core, loadings, sizes)
         weights = start.weights

@@ -75,7 +75,9 @@ class SCAFit(Fit):
     def parts(self) -> Parts:
         """Return float64 NumPy copies of the core, the loadings and the weights."""
         turns = np.tile(np.eye(len(self.core)), (len(self.n_obs), 1, 1))
-        return Parts(_host(self.core), _host(self.loadings), _host(self.set_weights), turns)
+        return Parts(
+            _host(self.core), _host(self.loadings), _host(self.set_weights), turns
+        )
 
     def with_parts(self, parts: Parts) -> Self:
         """Return this fit with `parts` after a rotation, scaled as in the paper."""
@@ -83,7 +85,8 @@ class SCAFit(Fit):
         covariances = turns.mT @ _host(self.score_covariances) @ turns
         parts = parts.as_in_paper(np.array(self.n_obs), covariances)
         scores = self.scores and tuple(
-            keep(_host(score) @ turn) for score, turn in zip(self.scores, turns, strict=True)
+            keep(_host(score) @ turn)
+            for score, turn in zip(self.scores, turns, strict=True)
         )
         return replace(
             self,
@@ -99,7 +102,11 @@ class SCAFit(Fit):
         variances = np.einsum("kpp->kp", _host(self.score_covariances))
         squares = np.einsum("k,kp,kr->pr", self.n_obs, variances, parts.weights**2)
         terms = parts.core**2 * squares[:, None] * (parts.loadings**2).sum(0)[:, None]
-        return 100 / self.sum_of_squares * (terms if self.model == "t3" else terms.sum((0, 2)))
+        return (
+            100
+            / self.sum_of_squares
+            * (terms if self.model == "t3" else terms.sum((0, 2)))
+        )
 
     @property
     def fit_per_term(self) -> Tensor:
@@ -142,7 +149,9 @@ class SCAFit(Fit):
         if self.scores is None:
             raise ValueError("A fit to covariances has no rows. Use fit.covariances().")
         sets = zip(self.scores, self._patterns(), _host(self.means), strict=True)
-        return [self.placement.put(_host(a) @ pattern + mean) for a, pattern, mean in sets]
+        return [
+            self.placement.put(_host(a) @ pattern + mean) for a, pattern, mean in sets
+        ]
 
     def covariances(self) -> list[Tensor]:
         """Return the model of each set's covariances, in the input's units.
@@ -154,7 +163,9 @@ class SCAFit(Fit):
         list of tensors of shape (J, J)
         """
         sets = zip(self._patterns(), _host(self.score_covariances), strict=True)
-        return [self.placement.put(pattern.T @ inner @ pattern) for pattern, inner in sets]
+        return [
+            self.placement.put(pattern.T @ inner @ pattern) for pattern, inner in sets
+        ]
 
     def transform(self, new: Any) -> list[Tensor]:
         """Return the least-squares scores of new sets.
@@ -179,13 +190,19 @@ class SCAFit(Fit):
         >>> fit.transform(sets[3:])[0].shape
         (30, 2)
         """
-        sets = read_sets(new, None, self.centred, _host(self.scales), "new", self.labels)
+        sets = read_sets(
+            new, None, self.centred, _host(self.scales), "new", self.labels
+        )
         covariance = _host(self.score_covariances)[0]
         scores = score_new_sets(sets, self.model, self.parts(), covariance)
         return [self.placement.put(each) for each in scores]
 
     def _title(self) -> str:
-        source = "covariance matrices of" if self.scores is None else f"sets with {sum(self.n_obs)} rows and"
+        source = (
+            "covariance matrices of"
+            if self.scores is None
+            else f"sets with {sum(self.n_obs)} rows and"
+        )
         return (
             f"SCA-{self.model.upper()} of rank {self.rank}, on {len(self.n_obs)} {source} "
             f"{len(self.loadings)} variables"
@@ -196,6 +213,9 @@ class SCAFit(Fit):
         ends = [int(percents.argmin()), int(percents.argmax())]
         named = zip(percents[ends], self.labels.texts(2, ends), strict=True)
         return [
-            ("fit per set", " to ".join(f"{value:.1f}% (set {name})" for value, name in named)),
+            (
+                "fit per set",
+                " to ".join(f"{value:.1f}% (set {name})" for value, name in named),
+            ),
             ("largest terms", largest_terms(self._term_percents())),
         ]

@@ -98,7 +98,9 @@ def sca(
     >>> round(fit.fit_percent, 4), fit.loadings.shape, fit.scores[1].shape
     (100.0, (6, 3), (80, 3))
     """
-    read = read_sets(sets, mask, check_flag(center, "center"), check_flag(scale, "scale"))
+    read = read_sets(
+        sets, mask, check_flag(center, "center"), check_flag(scale, "scale")
+    )
     run = (n_starts, n_iter_max, tol, random_state, verbose)
     return _fit(read, read_structure(model, rank, core_mask, read), init, run)
 
@@ -154,7 +156,10 @@ def sca_from_covariances(
 
 
 def _fit(
-    sets: Sets, structure: Structure, init: Any, keywords: tuple[Any, Any, Any, Any, Any]
+    sets: Sets,
+    structure: Structure,
+    init: Any,
+    keywords: tuple[Any, Any, Any, Any, Any],
 ) -> SCAFit:
     options = read_options(
         *keywords, default_starts=16 if init is None else 1, placement=sets.placement
@@ -174,11 +179,15 @@ def _fit(
     remedy = 'Lower the rank, or use model="t3" without core_mask, or model="ind".'
     if structure.mask() is None:
         remedy = "Lower the rank, or leave out rows that have few observed cells."
-    fields |= history(best, [run.loss for run in runs], fields["loss"], sets.unit, remedy)
+    fields |= history(
+        best, [run.loss for run in runs], fields["loss"], sets.unit, remedy
+    )
     return SCAFit(**fields)
 
 
-def _run_pooled(stack: Stack, rank: int, start: Solution | None, options: Options) -> Run:
+def _run_pooled(
+    stack: Stack, rank: int, start: Solution | None, options: Options
+) -> Run:
     if stack.rows is None:
         return Run(pooled_start(stack, rank), [0.0], status=Status.CONVERGED)
     run = Run(start or pooled_start(stack, rank))
@@ -189,7 +198,9 @@ def _run_pooled(stack: Stack, rank: int, start: Solution | None, options: Option
 def _read_init(init: Any, sets: Sets, structure: Structure, stack: Stack) -> Solution:
     """Bring an earlier fit into the form that is swept."""
     if not isinstance(init, SCAFit):
-        raise TypeError(f"init must be an earlier SCA fit, but is a {type(init).__name__}.")
+        raise TypeError(
+            f"init must be an earlier SCA fit, but is a {type(init).__name__}."
+        )
     parts, (height, rank, depth) = init.parts(), structure.ranks
     shapes = (len(parts.weights), *parts.loadings.shape, len(parts.core))
     if shapes != (*sets.means.shape, rank, height):
@@ -213,7 +224,9 @@ def _read_init(init: Any, sets: Sets, structure: Structure, stack: Stack) -> Sol
         core, weights = core.sum(0, keepdims=True), sizes[None] / np.linalg.norm(sizes)
         core = core * np.linalg.norm(sizes)
     if len(core) != depth:
-        raise ValueError(f"init has {len(core)} components of the sets, but rank has {depth}.")
+        raise ValueError(
+            f"init has {len(core)} components of the sets, but rank has {depth}."
+        )
     mask = structure.mask()
     start = Solution(core if mask is None else core * mask, loadings, weights, fill)
     with on_host():

@@ -53,7 +53,9 @@ def read_structure(model: Any, rank: Any, core_mask: Any, sets: Sets) -> Structu
         if core_mask is not None:
             raise ValueError(f'core_mask needs model="t3": {model!r} has no free core.')
         most = min(width, _MAX_SISTER_RANK if model in ("pf2", "ind") else MAX_RANK)
-        structure = Structure.of(model, check_integer(rank, f"For model={model!r}, rank", 1, most))
+        structure = Structure.of(
+            model, check_integer(rank, f"For model={model!r}, rank", 1, most)
+        )
     else:
         if not is_sequence(rank) or len(listed := list(rank)) != 3:
             raise (ValueError if is_sequence(rank) else TypeError)(
@@ -63,7 +65,9 @@ def read_structure(model: Any, rank: Any, core_mask: Any, sets: Sets) -> Structu
         names = ("the scores (P)", "the variables (Q)", "the sets (R)")
         ranks = tuple(
             check_integer(each, f"The rank of {name}", 1, min(most, MAX_RANK))
-            for each, name, most in zip(listed, names, (MAX_RANK, width, n_sets), strict=True)
+            for each, name, most in zip(
+                listed, names, (MAX_RANK, width, n_sets), strict=True
+            )
         )
         # R = K leaves the sets unreduced, which is SCA-P.
         check_products(ranks, names, (0, 1) if ranks[2] == n_sets else (0, 1, 2))

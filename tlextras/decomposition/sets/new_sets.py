@@ -8,15 +8,17 @@ from ...backend import Array
 from ...data.sets import Sets
 from ...solver import N_ITER_MAX, Options, Run, run_als
 from ..tensor.scoring import score_rows
+from .explorer import best_weights
 from .models import check_rows
 from .scaling import Parts, with_set_signs
 from .scores import orthonormal_bases
-from .explorer import best_weights
 from .stack import Stack, symmetric_root
 from .sweeps import Solution, Structured
 
 
-def score_new_sets(sets: Sets, model: str, parts: Parts, covariance: Array) -> list[Array]:
+def score_new_sets(
+    sets: Sets, model: str, parts: Parts, covariance: Array
+) -> list[Array]:
     """Return each set's A_k, whose covariance matrix is the given one."""
     loadings = parts.loadings / sets.unit
     if model == "p":

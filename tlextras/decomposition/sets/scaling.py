@@ -29,22 +29,32 @@ class Parts:
         inverses = [np.linalg.inv(each) for each in (scores, loadings, weights)]
         core = np.einsum("ap,pqr->aqr", inverses[0], self.core)
         core = inverses[1] @ core @ inverses[2].T
-        return Parts(core, self.loadings @ loadings, self.weights @ weights, self.turns @ scores)
+        return Parts(
+            core, self.loadings @ loadings, self.weights @ weights, self.turns @ scores
+        )
 
     def rescaled(self, loadings: Array, weights: Array) -> "Parts":
         """Multiply the columns of B and C, leaving alone those with a zero."""
-        loadings, weights = (np.where(each == 0, 1, each) for each in (loadings, weights))
+        loadings, weights = (
+            np.where(each == 0, 1, each) for each in (loadings, weights)
+        )
         core = self.core / loadings[:, None] / weights
         return Parts(core, self.loadings * loadings, self.weights * weights, self.turns)
 
     def flipped(self, signs: Array) -> "Parts":
         """Change the signs of whole sets."""
-        weights, turns = self.weights * signs[:, None], self.turns * signs[:, None, None]
+        weights, turns = (
+            self.weights * signs[:, None],
+            self.turns * signs[:, None, None],
+        )
         return replace(self, weights=weights, turns=turns)
 
     def with_unit_columns(self, n_obs: Array) -> "Parts":
         """Give B, and C times the root of the set sizes, columns of length one."""
-        lengths = np.linalg.norm(self.loadings, axis=0), np.sqrt(n_obs @ self.weights**2)
+        lengths = (
+            np.linalg.norm(self.loadings, axis=0),
+            np.sqrt(n_obs @ self.weights**2),
+        )
         return self.rescaled(*(1 / np.where(each > 0, each, 1) for each in lengths))
 
     def as_in_paper(self, n_obs: Array, covariances: Array) -> "Parts":
@@ -55,28 +65,42 @@ class Parts:
         """
         mixes = self.mixes()
         squares = n_obs @ (mixes * (covariances @ mixes)).sum(1) / n_obs.sum()
-        parts = self.rescaled(np.sqrt(np.maximum(squares, 0)), np.ones(self.core.shape[2]))
+        parts = self.rescaled(
+            np.sqrt(np.maximum(squares, 0)), np.ones(self.core.shape[2])
+        )
         return parts.rescaled(np.ones(len(squares)), np.abs(parts.core).max((0, 1)))
 
 
 def principal(parts: Parts) -> Parts:
     """Turn a solution with orthonormal modes to the principal axes of its core."""
-    slabs = (np.moveaxis(parts.core, m, 0).reshape(n, -1) for m, n in enumerate(parts.core.shape))
+    slabs = (
+        np.moveaxis(parts.core, m, 0).reshape(n, -1)
+        for m, n in enumerate(parts.core.shape)
+    )
     return parts.turned(*(np.linalg.eigh(slab @ slab.T)[1][:, ::-1] for slab in slabs))
 
 
 def signed(parts: Parts) -> Parts:
     """Apply the sign rule of SCA-T3."""
-    parts = parts.rescaled(largest_entry_signs(parts.loadings.T), np.ones(parts.core.shape[2]))
+    parts = parts.rescaled(
+        largest_entry_signs(parts.loadings.T), np.ones(parts.core.shape[2])
+    )
     height, rank, depth = parts.core.shape
     first = np.diag(largest_entry_signs(parts.core[..., 0]))
     parts = parts.turned(first, np.eye(rank), np.eye(depth))
-    parts = parts.rescaled(np.ones(rank), largest_entry_signs(parts.core.reshape(-1, depth).T))
+    parts = parts.rescaled(
+        np.ones(rank), largest_entry_signs(parts.core.reshape(-1, depth).T)
+    )
     return parts.flipped(np.where(parts.weights[:, 0] < 0, -1.0, 1.0))
 
 
 def by_component(
-    loadings: Array, weights: Array, turns: Array, n_obs: Array, model: str, ordered: bool = True
+    loadings: Array,
+    weights: Array,
+    turns: Array,
+    n_obs: Array,
+    model: str,
+    ordered: bool = True,
 ) -> Parts:
     """Report one of the four earlier models, whose core is the identity.
 
@@ -86,7 +110,11 @@ def by_component(
     loadings, weights = loadings * sizes, weights / np.where(sizes > 0, sizes, 1)
     order = np.argsort(-(loadings**2).sum(0), kind="stable") if ordered else slice(None)
     signs = largest_entry_signs(loadings.T)
-    loadings, weights, turns = (loadings * signs)[:, order], weights[:, order], (turns * signs)[..., order]
+    loadings, weights, turns = (
+        (loadings * signs)[:, order],
+        weights[:, order],
+        (turns * signs)[..., order],
+    )
     rank = loadings.shape[1]
     core = np.zeros((rank,) * 3)
     core[np.diag_indices(rank, 3)] = 1
@@ -103,4 +131,6 @@ def with_set_signs(parts: Parts, model: str) -> Parts:
     signs = np.where(parts.weights < 0, -1.0, 1.0)
     if model != "ind":
         return parts.flipped(signs[:, 0])
-    return replace(parts, weights=parts.weights * signs, turns=parts.turns * signs[:, None])
+    return replace(
+        parts, weights=parts.weights * signs, turns=parts.turns * signs[:, None]
+    )

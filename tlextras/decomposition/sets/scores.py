@@ -12,7 +12,9 @@ from .stack import incomplete_rows
 
 def filled_sets(sets: Sets, fill: Array | None) -> Iterator[Array]:
     """Yield each set in float64, with the estimates in its missing cells."""
-    for k, (values, observed) in enumerate(zip(sets.values, sets.observed, strict=True)):
+    for k, (values, observed) in enumerate(
+        zip(sets.values, sets.observed, strict=True)
+    ):
         values = values.astype(np.float64, copy=fill is not None)
         if fill is not None:
             rows = incomplete_rows(observed)
@@ -20,13 +22,17 @@ def filled_sets(sets: Sets, fill: Array | None) -> Iterator[Array]:
         yield values
 
 
-def orthonormal_bases(sets: Sets, fill: Array | None, loadings: Array, mixes: Array) -> tuple[list[Array], Array]:
+def orthonormal_bases(
+    sets: Sets, fill: Array | None, loadings: Array, mixes: Array
+) -> tuple[list[Array], Array]:
     """Return each set's best orthonormal A_k, and the A_k' X_k B.
 
     ``loadings`` is (J, Q) and ``mixes`` is (K, P, Q). Empty rows get zeros.
     """
     bases, targets = [], []
-    for values, observed, mix in zip(filled_sets(sets, fill), sets.observed, mixes, strict=True):
+    for values, observed, mix in zip(
+        filled_sets(sets, fill), sets.observed, mixes, strict=True
+    ):
         projected = values @ loadings
         if len(values) < len(mix):  # the root of a covariance matrix has only J rows
             projected = np.pad(projected, ((0, len(mix) - len(values)), (0, 0)))
@@ -52,8 +58,12 @@ def _completed_polar(matrix: Array) -> Array:
 def set_losses(sets: Sets, scores: list[Array], mixes: Array, loadings: Array) -> Array:
     """Return each set's residual sum of squares over its observed cells."""
     losses = []
-    for values, observed, score, mix in zip(sets.values, sets.observed, scores, mixes, strict=True):
+    for values, observed, score, mix in zip(
+        sets.values, sets.observed, scores, mixes, strict=True
+    ):
         residuals = score @ (mix @ loadings.T)
         residuals[: len(values)] -= values
-        losses.append(sum_of_squares(residuals if observed is None else residuals * observed))
+        losses.append(
+            sum_of_squares(residuals if observed is None else residuals * observed)
+        )
     return np.array(losses)

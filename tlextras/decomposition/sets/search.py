@@ -32,7 +32,12 @@ def search(
     stack, rank = sweep.stack, sweep.ranks[1]
     imputing = Run(pooled_start(stack, rank))
     if stack.rows is not None:
-        run_als(Pooled(stack, rank), [imputing], options.for_starts(100, 1e-5), stage="impute")
+        run_als(
+            Pooled(stack, rank),
+            [imputing],
+            options.for_starts(100, 1e-5),
+            stage="impute",
+        )
         if imputing.sizes[-1] > 2:  # it has run away on rows with few cells
             imputing = Run(pooled_start(stack, rank))
     fill = imputing.parameters.fill

@@ -82,7 +82,9 @@ class Stack(Node):
     def of(cls, values: Sequence[Array], observed: Sequence[Array | None]) -> Self:
         """Compress sets that are zero in their missing cells."""
         pairs = list(zip(values, observed, strict=True))
-        roots = square_roots([x if seen is None else x[seen.all(1)] for x, seen in pairs])
+        roots = square_roots(
+            [x if seen is None else x[seen.all(1)] for x, seen in pairs]
+        )
         partial = [incomplete_rows(seen) for seen in observed]
         if not any(map(len, partial)):
             return cls(roots)
@@ -110,9 +112,13 @@ class Stack(Node):
         """Return the sets as (1 or S, K, M + L, J)."""
         if fill is None:
             return self.roots[None]
-        return tl.concatenate([self.roots + 0 * fill[:, :, :1], self.rows + fill], axis=2)
+        return tl.concatenate(
+            [self.roots + 0 * fill[:, :, :1], self.rows + fill], axis=2
+        )
 
-    def refill(self, fill: Tensor | None, scores: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    def refill(
+        self, fill: Tensor | None, scores: Tensor, loadings: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Return the model's fill, and what the old one added to the loss."""
         if fill is None:
             return None, 0.0

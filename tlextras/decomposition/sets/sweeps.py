@@ -12,7 +12,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...backend import Array, Tensor
-from ...backend.linalg import inner, orthonormal_rows, partial_polar, solve_gram, unit_rows
+from ...backend.linalg import (
+    inner,
+    orthonormal_rows,
+    partial_polar,
+    solve_gram,
+    unit_rows,
+)
 from ...backend.products import apply_rows
 from ...solver import Sweep
 from ..core_mask import CoreMask
@@ -63,7 +69,11 @@ class Pooled(Sweep):
         scores = _project(sets, loadings)
         fill, excess = self.stack.refill(solution.fill, scores, loadings)
         squares = inner(scores, scores)
-        return Solution(None, loadings, None, fill), self.total + excess - squares, squares
+        return (
+            Solution(None, loadings, None, fill),
+            self.total + excess - squares,
+            squares,
+        )
 
     def cells(self) -> tuple[int, int]:
         """Return the size of the data and of one start's working arrays."""
@@ -129,7 +139,9 @@ class Structured(Sweep):
                 core = solve_gram(metric, core.mT).mT.reshape(solution.core.shape)
             else:
                 hessian = self.mask.pairs(gram, 0) * self.mask.pairs(metric, 2)
-                core = self.mask.solve(cross.reshape(core.shape), hessian * self.same_row)
+                core = self.mask.solve(
+                    cross.reshape(core.shape), hessian * self.same_row
+                )
         if not self.fixed_weights:
             gram = _flat(core) @ _flat(core @ metric[:, None]).mT
             weights = solve_gram(gram, _flat(core) @ _flat(targets).mT)
@@ -162,4 +174,6 @@ class Structured(Sweep):
         """Return the size of the data and of one start's working arrays."""
         n_sets, height, width = self.stack.shape()
         filled = 0 if self.stack.rows is None else 6 * width
-        return n_sets * height * width, n_sets * height * (6 * max(self.ranks[:2]) + filled)
+        return n_sets * height * width, n_sets * height * (
+            6 * max(self.ranks[:2]) + filled
+        )

@@ -46,12 +46,16 @@ class Compression:
     def lift(self, parameters: Parameters) -> Parameters:
         """Express one start's factors in the levels of the data."""
         pairs = zip(parameters.factors, self.bases, strict=True)
-        return parameters._replace(factors=tuple(f if q is None else f @ q for f, q in pairs))
+        return parameters._replace(
+            factors=tuple(f if q is None else f @ q for f, q in pairs)
+        )
 
     def lower(self, parameters: Parameters) -> Parameters:
         """Project one start's factors on the bases."""
         pairs = zip(parameters.factors, self.bases, strict=True)
-        return parameters._replace(factors=tuple(f if q is None else f @ q.T for f, q in pairs))
+        return parameters._replace(
+            factors=tuple(f if q is None else f @ q.T for f, q in pairs)
+        )
 
     def on_splines(self) -> "Compression":
         """Compress every smooth mode onto its basis."""
@@ -68,7 +72,9 @@ class Compression:
             min(size, rank + _MARGIN + bool(model.terms))
             if rank is not None and isinstance(updater, Unconstrained)
             else size
-            for size, rank, updater in zip(model.shape, model.ranks, model.updaters, strict=True)
+            for size, rank, updater in zip(
+                model.shape, model.ranks, model.updaters, strict=True
+            )
         ]
 
     def is_large(self) -> bool:
@@ -83,7 +89,9 @@ class Compression:
                 constant = bool(self.model.terms)
                 rows = leading_rows(compressed.values, mode, widths[mode] - constant)
                 if constant:
-                    rows = np.linalg.qr(np.vstack([np.ones(rows.shape[1]), rows]).T)[0].T
+                    rows = np.linalg.qr(np.vstack([np.ones(rows.shape[1]), rows]).T)[
+                        0
+                    ].T
                 compressed = compressed.along(mode, rows)
         return compressed
 

@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import mul
 
-import numpy as np
-
-from ...backend import Array, Node, Tensor
-from ...backend.linalg import damping, inverse_root, solve_gram, tiny
+from ...backend import Tensor
+from ...backend.linalg import damping, inverse_root, tiny
 from ...backend.products import contract_modes, mode_product
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks
 from ..core_mask import CoreMask
@@ -37,7 +35,10 @@ def apply_block(
 
 
 def solve_core(
-    cross: Tensor, factors: Sequence[Tensor], orthonormal: Sequence[bool], blocks: Blocks
+    cross: Tensor,
+    factors: Sequence[Tensor],
+    orthonormal: Sequence[bool],
+    blocks: Blocks,
 ) -> Tensor:
     """Solve for a full core without forming the Hessian.
 
@@ -78,7 +79,9 @@ def _divide(
     values = {WHOLE: 1.0, CENTRED: 1 - length, MEAN: length}
     on = [(block, share * values[block[mode]]) for block, share in shares]
     off = [(block, share) for block, share in shares if block[mode] != MEAN]
-    return _divide(along, means, on, mode + 1) + _divide(core - along, means, off, mode + 1)
+    return _divide(along, means, on, mode + 1) + _divide(
+        core - along, means, off, mode + 1
+    )
 
 
 def masked_hessian(mask: CoreMask, parts: Sequence[Tensor], blocks: Blocks) -> Tensor:

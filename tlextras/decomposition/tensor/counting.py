@@ -27,7 +27,9 @@ def count_parameters(
 ) -> int:
     """Count for a core whose free ``entries`` are (order, n), or None if all are."""
     sizes = [
-        each.n_coefficients() if isinstance(each := constraints.get(mode), Spline) else size
+        each.n_coefficients()
+        if isinstance(each := constraints.get(mode), Spline)
+        else size
         for mode, size in enumerate(shape)
     ]
     fixed = {m: c.bind(0) for m, c in constraints.items() if isinstance(c, Fixed)}
@@ -36,7 +38,9 @@ def count_parameters(
         pairs = zip(sizes, widths, strict=True)
         return prod(widths) + sum(width * (size - width) for size, width in pairs)
     orthogonal = [m for m, c in constraints.items() if isinstance(c, Orthogonal)]
-    counter = _Counter(ranks, entries, fixed, orthogonal if entries is not None else [], terms)
+    counter = _Counter(
+        ranks, entries, fixed, orthogonal if entries is not None else [], terms
+    )
     reduced = prod(rank or 1 for rank in ranks)
     enough = [
         size if mode in fixed else (ranks[mode] or reduced) + 2
@@ -60,13 +64,19 @@ class _Counter:
         entries = self.entries
         if entries is None:
             entries = np.indices([f.shape[1] for f in factors]).reshape(len(sizes), -1)
-        core = rng.uniform(1, 2, entries.shape[1]) * rng.choice([-1, 1], entries.shape[1])
+        core = rng.uniform(1, 2, entries.shape[1]) * rng.choice(
+            [-1, 1], entries.shape[1]
+        )
         free = [m for m, rank in enumerate(self.ranks) if rank and m not in self.fixed]
         n_probes = len(core) + sum(factors[mode].size for mode in free) + 5
         rows = []
         for block in projection_blocks(self.terms, len(sizes)):
-            probes = [_probes(n_probes, *each, rng) for each in zip(sizes, block, strict=True)]
-            scores = [(u @ f)[:, e] for u, f, e in zip(probes, factors, entries, strict=True)]
+            probes = [
+                _probes(n_probes, *each, rng) for each in zip(sizes, block, strict=True)
+            ]
+            scores = [
+                (u @ f)[:, e] for u, f, e in zip(probes, factors, entries, strict=True)
+            ]
             columns = [np.prod(scores, axis=0)]
             for mode in free:
                 others = core * np.prod(scores[:mode] + scores[mode + 1 :], axis=0)
@@ -84,7 +94,9 @@ class _Counter:
         if (rank := self.ranks[mode]) is None:
             return np.eye(size)
         factor = rng.standard_normal((size, rank))
-        return np.linalg.qr(factor)[0] if mode in self.orthogonal else factor / size**0.5
+        return (
+            np.linalg.qr(factor)[0] if mode in self.orthogonal else factor / size**0.5
+        )
 
 
 def _probes(count: int, size: int, part: int, rng: np.random.Generator) -> Array:

@@ -44,19 +44,26 @@ class CP(Model):
         blocks, cut = self.blocks_for(weights), split_modes(self.shape)
         parts = [self.parts(factor, blocks) for factor in factors]
         free = self.free_modes() or [0]
-        for own, other in ((slice(cut), slice(cut, None)), (slice(cut, None), slice(cut))):
+        for own, other in (
+            (slice(cut), slice(cut, None)),
+            (slice(cut, None), slice(cut)),
+        ):
             modes = range(len(factors))[own]
             if not set(free) & set(modes):
                 continue
             leading = other.start is None
             partial = contract_group(data, factors[other], leading)
             if weights is not None:
-                counts = contract_group(weights, [*map(_pairs, factors[other])], leading)
+                counts = contract_group(
+                    weights, [*map(_pairs, factors[other])], leading
+                )
             for at, mode in enumerate(modes):
                 if mode not in free:
                     continue
                 problem = self.regression(core, parts, blocks, mode)
-                problem = problem._replace(cross=contract_others(partial, factors[own], at))
+                problem = problem._replace(
+                    cross=contract_others(partial, factors[own], at)
+                )
                 if weights is not None:
                     grams = contract_others(counts, [*map(_pairs, factors[own])], at).mT
                     grams = grams.reshape(*grams.shape[:2], *problem.gram.shape[1:])

@@ -20,7 +20,10 @@ _BLOCK = 2**17  # cells of the residuals that are held at a time
 
 
 def finish(
-    problem: Problem, model: Model, constraints: Mapping[int, Constraint], solution: Parameters
+    problem: Problem,
+    model: Model,
+    constraints: Mapping[int, Constraint],
+    solution: Parameters,
 ) -> tuple[Any, dict[str, Any]]:
     """Return the core in the input's unit, and the fields that CP and Tucker share."""
     with on_host():
@@ -37,11 +40,15 @@ def finish(
                 core = model.scaled(core, mode, 1 / fixed.lengths()[None])
             factors.append(matrix)
     keep, named = problem.placement.keep, {}
-    for term, found, removed in zip(problem.terms, offsets, problem.offsets, strict=True):
+    for term, found, removed in zip(
+        problem.terms, offsets, problem.offsets, strict=True
+    ):
         shape = [model.shape[mode] for mode in term]
         named[term] = keep(((found + removed) * problem.unit).reshape(shape))
         if problem.observed is not None:
-            identified &= bool(problem.observed.any(other_axes(len(factors), term)).all())
+            identified &= bool(
+                problem.observed.any(other_axes(len(factors), term)).all()
+            )
     return keep(core[0]), {
         "factors": tuple(map(keep, factors)),
         "offsets": FrozenDict(named),
@@ -124,7 +131,9 @@ def _offsets_and_loss(
 def _averaged(parameters: Parameters, modes: tuple[int, ...]) -> Parameters:
     for mode in modes:
         if (factor := parameters.factors[mode]) is None:
-            parameters = parameters._replace(core=parameters.core.mean(mode + 1, keepdims=True))
+            parameters = parameters._replace(
+                core=parameters.core.mean(mode + 1, keepdims=True)
+            )
         else:
             parameters = parameters.with_factor(mode, factor.mean(-1, keepdims=True))
     return parameters
@@ -139,12 +148,20 @@ def _at_levels(parameters: Parameters, rows: tuple[slice, ...]) -> Parameters:
 
 def _check_alive(model: Model, parameters: Parameters, problem: Problem) -> None:
     """Warn of components that a constraint has pressed to zero."""
-    if all(updater.sign_free or isinstance(updater, Fixed) for updater in model.updaters):
+    if all(
+        updater.sign_free or isinstance(updater, Fixed) for updater in model.updaters
+    ):
         return
     squares = parameters.core[0] ** 2
-    floor = float(np.finfo(problem.placement.dtype).eps) ** 1.5 * sum_of_squares(problem.values)
+    floor = float(np.finfo(problem.placement.dtype).eps) ** 1.5 * sum_of_squares(
+        problem.values
+    )
     for mode in model.free_modes()[: 1 if squares.ndim == 1 else None]:
-        shares = squares if squares.ndim == 1 else squares.sum(other_axes(squares.ndim, (mode,)))
+        shares = (
+            squares
+            if squares.ndim == 1
+            else squares.sum(other_axes(squares.ndim, (mode,)))
+        )
         if len(dead := np.flatnonzero(shares <= floor)):
             place = "" if squares.ndim == 1 else f" of {problem.labels.title(mode)}"
             warn(

@@ -141,10 +141,14 @@ class TensorFit(Fit):
                 f"{cells.values.shape}."
             )
         if len(empty := np.flatnonzero(cells.observed_per_level(0) == 0)):
-            raise ValueError(f"new has no observed cell in row {some_of(empty)}. Leave it out.")
+            raise ValueError(
+                f"new has no observed cell in row {some_of(empty)}. Leave it out."
+            )
         shared = [self._offset(term) for term in self.offsets if 0 not in term]
         rows = cells.values.astype(np.float64) - sum(shared)
-        own = tuple(tuple(m - 1 for m in term[1:]) for term in self.offsets if 0 in term)
+        own = tuple(
+            tuple(m - 1 for m in term[1:]) for term in self.offsets if 0 in term
+        )
         core, factors = self.arrays()
         design = design_of(core, factors, 0, self._is_reduced(0))
         non_negative = isinstance(self.constraints.get(0), NonNegative)
@@ -155,16 +159,23 @@ class TensorFit(Fit):
 
     def _data_text(self) -> str:
         sizes = zip(self.shape, self.labels.names, strict=True)
-        return " x ".join(f"{size} ({name})" if name else str(size) for size, name in sizes)
+        return " x ".join(
+            f"{size} ({name})" if name else str(size) for size, name in sizes
+        )
 
     def _details(self) -> list[tuple[str, str]]:
         details = []
         if self.offsets:
-            terms = (" x ".join(map(self.labels.name, term)) or "grand" for term in self.offsets)
+            terms = (
+                " x ".join(map(self.labels.name, term)) or "grand"
+                for term in self.offsets
+            )
             note = "" if self.offsets_identified else " (not identified)"
             details.append(("offsets", ", ".join(terms) + note))
         if self.constraints:
-            listed = (f"{self.labels.name(m)}: {c!r}" for m, c in self.constraints.items())
+            listed = (
+                f"{self.labels.name(m)}: {c!r}" for m, c in self.constraints.items()
+            )
             details.append(("constraints", "; ".join(listed)))
         return [*details, ("largest terms", largest_terms(self._term_percents()))]
 
@@ -211,7 +222,11 @@ class CPFit(TensorFit):
         order = len(self.shape)
         entries = np.tile(np.arange(self.rank), (order, 1))
         return count_parameters(
-            self.shape, [self.rank] * order, entries, self.constraints, tuple(self.offsets)
+            self.shape,
+            [self.rank] * order,
+            entries,
+            self.constraints,
+            tuple(self.offsets),
         )
 
     def _core(self) -> Tensor:
@@ -264,7 +279,9 @@ class TuckerFit(TensorFit):
     @cached_property
     def n_parameters(self) -> int:
         """The number of free parameters. Inequalities do not lower it."""
-        entries = None if self.core_mask is None else np.array(np.nonzero(self.core_mask))
+        entries = (
+            None if self.core_mask is None else np.array(np.nonzero(self.core_mask))
+        )
         return count_parameters(
             self.shape, self.rank, entries, self.constraints, tuple(self.offsets)
         )
@@ -276,5 +293,9 @@ class TuckerFit(TensorFit):
         return self.rank[mode] is not None
 
     def _title(self) -> str:
-        free = "" if self.core_mask is None else f" with {self.core_mask.sum()} free core entries"
+        free = (
+            ""
+            if self.core_mask is None
+            else f" with {self.core_mask.sum()} free core entries"
+        )
         return f"Tucker of ranks {self.rank}{free}, on {self._data_text()}"

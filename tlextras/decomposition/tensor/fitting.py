@@ -203,19 +203,25 @@ def _read_ranks(rank: Any, cells: Cells) -> tuple[int | None, ...]:
         )
     titles = [cells.labels.title(mode) for mode in range(len(shape))]
     ranks = tuple(
-        None if each is None else check_integer(each, f"The rank of {title}", 1, min(size, MAX_RANK))
+        None
+        if each is None
+        else check_integer(each, f"The rank of {title}", 1, min(size, MAX_RANK))
         for each, size, title in zip(listed, shape, titles, strict=True)
     )
     reduced = [mode for mode, each in enumerate(ranks) if each is not None]
     if not reduced:
-        raise ValueError("rank leaves every mode unreduced. Give at least one a number.")
+        raise ValueError(
+            "rank leaves every mode unreduced. Give at least one a number."
+        )
     for each, size, title in zip(ranks, shape, titles, strict=True):
         if each is None and size > MAX_UNREDUCED_LEVELS:
             raise ValueError(
                 f"rank may leave at most {MAX_UNREDUCED_LEVELS} levels unreduced, but "
                 f"{title} has {size}. The product of the other ranks fits as well."
             )
-    check_products([r or size for r, size in zip(ranks, shape, strict=True)], titles, reduced)
+    check_products(
+        [r or size for r, size in zip(ranks, shape, strict=True)], titles, reduced
+    )
     return ranks
 
 
@@ -231,7 +237,9 @@ def _fit(
     rugged |= isinstance(model, Tucker) and model.core_mask is not None
     count = 30 if rugged and problem.values.size <= 100_000 else 10
     options = read_options(
-        *keywords, default_starts=count if init is None else 1, placement=problem.placement
+        *keywords,
+        default_starts=count if init is None else 1,
+        placement=problem.placement,
     )
     start = None if init is None else as_parameters(init, model, problem.unit, "init")
     run, start_losses = search(problem, model, start, options)
@@ -244,4 +252,6 @@ def _fit(
         )
     elif isinstance(model, Tucker) and model.core_mask is None:
         remedy = "Lower the ranks, or leave out levels that have few observed cells."
-    return core, fields | history(run, start_losses, fields["loss"], problem.unit, remedy)
+    return core, fields | history(
+        run, start_losses, fields["loss"], problem.unit, remedy
+    )

@@ -17,7 +17,11 @@ from .model import Model, Parameters
 def read_solution(solution: Any, name: str) -> tuple[Array, list[Array]]:
     """Return the weights (R,) or the core, and the factors (I, R), on the host."""
     solution = solution.arrays() if hasattr(solution, "offsets") else solution
-    pair = list(solution) if isinstance(solution, tuple | list | CPTensor | TuckerTensor) else []
+    pair = (
+        list(solution)
+        if isinstance(solution, tuple | list | CPTensor | TuckerTensor)
+        else []
+    )
     if len(pair) != 2 or not isinstance(pair[1], list | tuple) or not pair[1]:
         raise TypeError(
             f"{name} must be a CP or Tucker fit, or TensorLy's CPTensor or "
@@ -60,11 +64,15 @@ def as_parameters(solution: Any, model: Model, unit: float, name: str) -> Parame
             f"{name} has factors of shapes {shapes}, but the data and the rank call "
             f"for {[(size, rank or size) for size, rank in wanted]}."
         )
-    parameters = with_batch(Parameters(core / unit, tuple(factor.T for factor in factors)))
+    parameters = with_batch(
+        Parameters(core / unit, tuple(factor.T for factor in factors))
+    )
     with on_host():
         for mode, updater in enumerate(model.updaters):
             if model.ranks[mode] is None:
-                only = [f if m == mode else None for m, f in enumerate(parameters.factors)]
+                only = [
+                    f if m == mode else None for m, f in enumerate(parameters.factors)
+                ]
                 core = model.expand(Parameters(parameters.core, tuple(only)))
                 parameters = parameters.with_factor(mode, None)._replace(core=core)
                 continue

@@ -137,8 +137,12 @@ class Model(Node):
     def workspace(self, weighted: bool) -> int:
         """Return the number of cells in one start's working arrays."""
         return sum(
-            6 * rank * size + updater.workspace(rank, size) + weighted * 3 * rank**2 * size
-            for size, rank, updater in zip(self.shape, self.ranks, self.updaters, strict=True)
+            6 * rank * size
+            + updater.workspace(rank, size)
+            + weighted * 3 * rank**2 * size
+            for size, rank, updater in zip(
+                self.shape, self.ranks, self.updaters, strict=True
+            )
             if rank is not None
         )
 

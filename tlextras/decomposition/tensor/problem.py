@@ -41,7 +41,14 @@ class Problem:
         removed, values = remove_offsets(cells.values, cells.observed, terms)
         total = sum_of_squares(cells.values)
         return cls(
-            values, cells.observed, terms, removed, total, cells.unit, cells.labels, cells.placement
+            values,
+            cells.observed,
+            terms,
+            removed,
+            total,
+            cells.unit,
+            cells.labels,
+            cells.placement,
         )
 
     def resolve(
@@ -69,7 +76,9 @@ class Problem:
                     f"constraints names {title}, which has no components as its rank "
                     "is None. Give it a rank."
                 )
-            data = ModeData(self.values, self.observed, self.labels, mode, rank, independent)
+            data = ModeData(
+                self.values, self.observed, self.labels, mode, rank, independent
+            )
             resolved[mode] = constraint.resolve(data)
         self._check_slabs(resolved)
         return dict(sorted(resolved.items()))
@@ -91,7 +100,9 @@ class Problem:
                 )
 
 
-def bind_all(constraints: Mapping[int, Constraint], shape: Sequence[int]) -> list[Constraint]:
+def bind_all(
+    constraints: Mapping[int, Constraint], shape: Sequence[int]
+) -> list[Constraint]:
     """Return an updater for every mode, with its arrays on the host."""
     return [
         map_arrays(to_host, constraints.get(mode, Unconstrained()).bind(size))

@@ -31,7 +31,9 @@ def without_terms(arrays: Array, observed: Array | None, terms: Terms) -> Array:
     if observed is None:
         stacked = tuple((0, *(mode + 1 for mode in term)) for term in terms)
         return remove_offsets(arrays, None, stacked)[1].reshape(len(arrays), -1)
-    return np.array([remove_offsets(each, observed, terms)[1][observed] for each in arrays])
+    return np.array(
+        [remove_offsets(each, observed, terms)[1][observed] for each in arrays]
+    )
 
 
 def least_norm(design: Array, targets: Array, scale: float) -> Array:

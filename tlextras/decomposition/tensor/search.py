@@ -28,7 +28,9 @@ def search(
         runs = _through_truncation(exact, sweep, count, options)
         starts = []
     else:
-        starts = draw_starts(exact.model, exact.values, problem.observed, count, options)
+        starts = draw_starts(
+            exact.model, exact.values, problem.observed, count, options
+        )
         starts = [sweep.wrap(start) for start in starts]
     if init is not None:
         starts.insert(0, _warm(sweep, exact.lower(init), problem))
@@ -51,7 +53,12 @@ def _through_truncation(
     starts = draw_starts(rough.model, small.data[0], None, count, options)
     runs = [Run(start) for start in starts]
     lost = max(0.0, float(sweep.total - small.total))
-    run_als(small, runs, options.for_starts(options.n_iter_max // 20 * 10), stage="compressed")
+    run_als(
+        small,
+        runs,
+        options.for_starts(options.n_iter_max // 20 * 10),
+        stage="compressed",
+    )
     return polish(sweep, runs, rough.lift, lost, options)
 
 
@@ -62,5 +69,7 @@ def _warm(sweep: Direct, init: Parameters, problem: Problem) -> Any:
     with on_host():
         values = sweep.model.expand(with_batch(init))
     own = split_means(values, problem.terms)[0]
-    offsets = remove_offsets(problem.values - values[0], problem.observed, problem.terms)[0]
+    offsets = remove_offsets(
+        problem.values - values[0], problem.observed, problem.terms
+    )[0]
     return Filled(init, tuple(a + b[0] for a, b in zip(offsets, own, strict=True)))

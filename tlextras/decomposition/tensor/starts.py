@@ -21,10 +21,13 @@ def draw_starts(
     model: Model, values: Array, observed: Array | None, count: int, options: Options
 ) -> list[Parameters]:
     """Return ``count`` starts, the most promising first."""
-    relaxed = model.on(model.shape, [
-        each if isinstance(each, Fixed | Subspace) else Unconstrained()
-        for each in model.updaters
-    ])
+    relaxed = model.on(
+        model.shape,
+        [
+            each if isinstance(each, Fixed | Subspace) else Unconstrained()
+            for each in model.updaters
+        ],
+    )
     plain = all(each.linear or isinstance(each, Fixed) for each in model.updaters)
     if count == 0 or (plain and observed is None):
         return _plain_starts(model, values, count, options.rng)
@@ -33,7 +36,10 @@ def draw_starts(
     pilot = Compression.none(filled, relaxed).on_splines()
     pilot = pilot.truncated() if pilot.is_large() else pilot
     sweep = Direct(pilot.model, pilot.values)
-    runs = [Run(start) for start in _plain_starts(pilot.model, pilot.values, count, options.rng)]
+    runs = [
+        Run(start)
+        for start in _plain_starts(pilot.model, pilot.values, count, options.rng)
+    ]
     run_als(sweep, runs, options.for_starts(10, 0), stage="starts", prune=False)
     early = [replace(run) for run in runs]
     settled = runs[: ceil(count / 2)]
@@ -52,7 +58,9 @@ def _plain_starts(
     model: Model, values: Array, count: int, rng: np.random.Generator
 ) -> list[Parameters]:
     return [
-        _random_start(model, values, rng) if position else _rational_start(model, values, rng)
+        _random_start(model, values, rng)
+        if position
+        else _rational_start(model, values, rng)
         for position in range(count)
     ]
 
@@ -75,7 +83,9 @@ def _random_start(model: Model, values: Array, rng: np.random.Generator) -> Para
     return Parameters(model.starting_core(values, factors), factors)
 
 
-def _rational_start(model: Model, values: Array, rng: np.random.Generator) -> Parameters:
+def _rational_start(
+    model: Model, values: Array, rng: np.random.Generator
+) -> Parameters:
     """Take each mode's leading singular vectors, truncating as we go."""
     factors, rest = _random_factors(model, rng), values
     for mode in cheap_order(values.shape):
@@ -109,7 +119,9 @@ def _oriented(model: Model, start: Parameters) -> Parameters:
         # No mode can take up a sign, so the least decided mode yields.
         wrong = np.prod(signs, axis=0) * start.core < 0
         yielding = np.argmin(np.abs(leads), axis=0)
-        signs = [np.where(wrong & (yielding == at), -s, s) for at, s in enumerate(signs)]
+        signs = [
+            np.where(wrong & (yielding == at), -s, s) for at, s in enumerate(signs)
+        ]
     for mode, sign in zip(modes, signs, strict=True):
         core = model.scaled(start.core[None], mode, sign[None])[0]
         start = start.with_factor(mode, start.factors[mode] * sign[:, None])

@@ -72,28 +72,43 @@ def recover_offsets(
                 "offsets to parafac or tucker."
             )
     if (found := tuple(map(len, factors))) != shape:
-        raise ValueError(f"fit is for an array of shape {found}, but tensor has {shape}.")
+        raise ValueError(
+            f"fit is for an array of shape {found}, but tensor has {shape}."
+        )
     if ours and fit.offsets:
-        raise ValueError("fit has offsets already. Give a fit to the centred data without.")
+        raise ValueError(
+            "fit has offsets already. Give a fit to the centred data without."
+        )
     constraints = dict(fit.constraints) if ours else {}
     if mode in constraints and constraints[mode].level != "free":
         warn(
             f"The recovered means break {constraints.pop(mode)!r} on {title}, so the "
             "result does not have that constraint."
         )
-    ranks = fit.rank if isinstance(fit, TuckerFit) else tuple(f.shape[1] for f in factors)
+    ranks = (
+        fit.rank if isinstance(fit, TuckerFit) else tuple(f.shape[1] for f in factors)
+    )
     core_mask = getattr(fit, "core_mask", None)
     if ranks[mode] is None and core_mask is not None:
         raise ValueError(
             f"The means of {title} would break core_mask, as that mode is unreduced. "
             "Centre across a reduced mode."
         )
-    core, factors = _with_means(problem, core / problem.unit, factors, mode, ranks[mode])
-    model: Model = CP(shape, ranks, bind_all(constraints, shape), problem.terms) if core.ndim == 1 else tucker_model(problem, ranks, constraints, core_mask)
+    core, factors = _with_means(
+        problem, core / problem.unit, factors, mode, ranks[mode]
+    )
+    model: Model = (
+        CP(shape, ranks, bind_all(constraints, shape), problem.terms)
+        if core.ndim == 1
+        else tucker_model(problem, ranks, constraints, core_mask)
+    )
     solution = as_parameters((core, factors), model, 1.0, "fit")
     core, fields = finish(problem, model, constraints, solution)
     fields |= {"losses": (fields["loss"],), "start_losses": (fields["loss"],)}
-    fields |= {"converged": not ours or fit.converged, "diverging": ours and fit.diverging}
+    fields |= {
+        "converged": not ours or fit.converged,
+        "diverging": ours and fit.diverging,
+    }
     if isinstance(model, CP):
         return CPFit(weights=core, **fields)
     return TuckerFit(core=core, rank=ranks, core_mask=core_mask, **fields)
@@ -103,7 +118,9 @@ def _with_means(
     problem: Problem, core: Array, factors: list[Array], mode: int, rank: int | None
 ) -> tuple[Array, list[Array]]:
     """Add to one mode's scores the means that fit best beside the offsets."""
-    values = np.tensordot(factors[mode], design_of(core, factors, mode, reduced=True), 1)
+    values = np.tensordot(
+        factors[mode], design_of(core, factors, mode, reduced=True), 1
+    )
     residuals = problem.values - np.moveaxis(values, 0, mode)
     design = design_of(core, factors, mode, reduced=rank is not None)
     lengths = np.linalg.norm(design.reshape(len(design), -1), axis=1)

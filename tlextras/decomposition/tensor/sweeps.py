@@ -18,7 +18,9 @@ from .model import Model, Parameters
 class Direct(Sweep):
     """Exact updates: for complete data, and for CP with missing cells but no offsets."""
 
-    def __init__(self, model: Model, values: Array, observed: Array | None = None) -> None:
+    def __init__(
+        self, model: Model, values: Array, observed: Array | None = None
+    ) -> None:
         self.model, self.data = model, values[None]
         self.weights = None if observed is None else observed[None].astype(values.dtype)
         # Offsets may have left nothing, and the driver divides by the total.
@@ -78,7 +80,11 @@ class Imputed(Direct):
         own, fitted = split_means(model.expand(solution), terms)
         if not self.sparse:
             residuals = (rest - fitted) * self.weights
-            return Filled(solution, means), inner(residuals, residuals), model.squares(solution)
+            return (
+                Filled(solution, means),
+                inner(residuals, residuals),
+                model.squares(solution),
+            )
         offsets = [mean - part for mean, part in zip(means, own, strict=True)]
         rest = (self.data - sum(offsets)) * self.weights
         solution, _ = model.improve(rest, solution, self.weights)
@@ -89,7 +95,11 @@ class Imputed(Direct):
             offsets[at], residuals = offsets[at] + step, residuals - step * self.weights
         own = split_means(values, terms)[0]
         means = tuple(offset + part for offset, part in zip(offsets, own, strict=True))
-        return Filled(solution, means), inner(residuals, residuals), model.squares(solution)
+        return (
+            Filled(solution, means),
+            inner(residuals, residuals),
+            model.squares(solution),
+        )
 
     def cells(self) -> tuple[int, int]:
         """Count the filled copies of the data too."""

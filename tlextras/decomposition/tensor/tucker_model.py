@@ -52,7 +52,9 @@ class Tucker(Model):
         self, core: Tensor, parts: Sequence[Tensor], block: tuple[int, ...], mode: int
     ) -> Tensor:
         """Put the other modes' parts between two copies of the core."""
-        return unfold(core, mode) @ unfold(apply_block(core, parts, block, mode), mode).mT
+        return (
+            unfold(core, mode) @ unfold(apply_block(core, parts, block, mode), mode).mT
+        )
 
     def improve(
         self, data: Tensor, parameters: Parameters, weights: Tensor | None = None
@@ -71,9 +73,13 @@ class Tucker(Model):
             partial = contract_modes(data, _only(parameters.factors, other))
             for mode in free:
                 core, factors = parameters
-                rest = contract_modes(partial, _only(factors, [m for m in own if m != mode]))
+                rest = contract_modes(
+                    partial, _only(factors, [m for m in own if m != mode])
+                )
                 cross = apply_rows(unfold(core, mode), unfold(rest, mode).mT)
-                problem = self.regression(core, parts, blocks, mode)._replace(cross=cross)
+                problem = self.regression(core, parts, blocks, mode)._replace(
+                    cross=cross
+                )
                 if weights is not None:
                     grams = self._level_grams(parameters, weights, mode)
                     problem = problem._replace(level_grams=grams)
@@ -83,11 +89,15 @@ class Tucker(Model):
         if weights is not None:
             return parameters, None
         cross = contract_modes(partial, _only(parameters.factors, modes[cut:]))
-        core = self.best_core(cross + 0 * parameters.core, parameters.factors, parts, blocks)
+        core = self.best_core(
+            cross + 0 * parameters.core, parameters.factors, parts, blocks
+        )
         curvature = sum(apply_block(core, parts, block) for block in blocks)
         return Parameters(core, parameters.factors), inner(core, curvature - 2 * cross)
 
-    def _level_grams(self, parameters: Parameters, weights: Tensor, mode: int) -> Tensor:
+    def _level_grams(
+        self, parameters: Parameters, weights: Tensor, mode: int
+    ) -> Tensor:
         design = unfold(self.expand(parameters.with_factor(mode, None)), mode)
         n_starts, rank, size = design.shape
         pairs = (design[:, :, None] * design[:, None]).reshape(n_starts, -1, size)
@@ -95,11 +105,17 @@ class Tucker(Model):
         return grams.reshape(n_starts, -1, rank, rank)
 
     def best_core(
-        self, cross: Tensor, factors: Sequence[Tensor], parts: Sequence[Tensor], blocks: Blocks
+        self,
+        cross: Tensor,
+        factors: Sequence[Tensor],
+        parts: Sequence[Tensor],
+        blocks: Blocks,
     ) -> Tensor:
         """Return the least-squares core, from the data contracted with all factors."""
         if self.core_mask is not None:
-            return self.core_mask.solve(cross, masked_hessian(self.core_mask, parts, blocks))
+            return self.core_mask.solve(
+                cross, masked_hessian(self.core_mask, parts, blocks)
+            )
         orthonormal = [self.rotates(mode) for mode in range(len(factors))]
         return solve_core(cross, factors, orthonormal, blocks)
 
@@ -136,17 +152,23 @@ class Tucker(Model):
         """Add the partial products and the core to the factors."""
         ranks = [r or size for r, size in zip(self.ranks, self.shape, strict=True)]
         cells = prod(self.shape)
-        partials = [cells // size * r for size, r in zip(self.shape, ranks, strict=True)]
+        partials = [
+            cells // size * r for size, r in zip(self.shape, ranks, strict=True)
+        ]
         largest = max(partials[0], partials[-1])
         if weighted:
-            largest += max(p * (r or 0) for p, r in zip(partials, self.ranks, strict=True))
+            largest += max(
+                p * (r or 0) for p, r in zip(partials, self.ranks, strict=True)
+            )
         hessian = 0 if self.core_mask is None else 3 * len(self.core_mask.entries) ** 2
         return super().workspace(weighted) + 2 * largest + 8 * prod(ranks) + hessian
 
     def starting_core(self, values: Array, factors: tuple[Array, ...]) -> Array:
         """Return the data contracted with the factors."""
         with on_host():
-            batch = with_batch(tuple(f if f is None else f.astype(values.dtype) for f in factors))
+            batch = with_batch(
+                tuple(f if f is None else f.astype(values.dtype) for f in factors)
+            )
             core = contract_modes(values[None], batch)[0].astype(np.float64)
         return core if self.core_mask is None else core * self.core_mask.mask
 
@@ -176,5 +198,7 @@ class Tucker(Model):
             if self.updaters[mode].sign_free:
                 turn = turn * largest_entry_signs(turn @ factors[mode]).T
             turned = parameters.with_factor(mode, turn @ factors[mode])
-            parameters = Parameters(mode_product(core, turn[None], mode), turned.factors)
+            parameters = Parameters(
+                mode_product(core, turn[None], mode), turned.factors
+            )
         return parameters

@@ -1,0 +1,10 @@
+"""Turn a solution to simple structure, or towards another one.
+
+A rotation returns a new fit of the same kind, with the same model values.
+"""
+
+from .alignment import align
+from .joint_orthomax import orthomax, orthomax_criterion
+from .oblique import simplimax
+
+__all__ = ["align", "orthomax", "orthomax_criterion", "simplimax"]

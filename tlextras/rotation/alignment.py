@@ -1,0 +1,238 @@
+"""Bring a solution as close to another as its indeterminacies allow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..data.checks import check_flag
+from ..decomposition import CPFit, Fit, SCAFit, TuckerFit
+from ..decomposition.tensor.given import read_solution
+from .frame import Frame, along, slabs_of
+from .matching import align_cp, align_sisters, procrustes, signed_permutation, signs_of
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) -> AnyFit:
+    """Permute, reflect and rotate a solution towards another, and keep its model.
+
+    CP, SCA-PF2 and SCA-IND are permuted and reflected. SCA-P and SCA-ECP are rotated
+    by their loadings. SCA-T3 minimises criterion 15 of Stegeman (2017), the summed
+    squared distances of the scores, the loadings, the weights and the core, over
+    rotations and the signs of the sets; without common rows, criterion 17. Tucker
+    does the same with cores of length one. If ``target`` is oblique, so is the result.
+
+    Parameters
+    ----------
+    fit : CPFit, TuckerFit or SCAFit
+    target : a fit of the same kind and ranks, or TensorLy's CPTensor or TuckerTensor
+    ignore : mode or sequence of modes
+        Modes whose levels are not the same in both. Those whose sizes differ are
+        ignored anyway. For SCA, 0 stands for the rows and 2 for the sets.
+    rotate : bool, default True
+        False allows only permutations and signs.
+
+    Returns
+    -------
+    CPFit, TuckerFit or SCAFit
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> made = tlx.simulate.tucker((8, 7, 6), (2, 3, 2), random_state=0)
+    >>> fit = tlx.rotation.align(tlx.tucker(made.data, (2, 3, 2)), made.truth)
+    >>> np.allclose(fit.core, made.truth.core)
+    True
+    """
+    return _aligned(fit, target, ignore, check_flag(rotate, "rotate"))
+
+
+def _aligned(fit: Any, target: Any, ignore: Any, rotate: bool) -> Any:
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"fit must be a result of tlextras, but is a {type(fit).__name__}."
+        )
+    ignored = fit.labels.modes(ignore, "ignore")
+    if isinstance(fit, SCAFit):
+        return _align_sca(fit, target, ignored, rotate)
+    assert isinstance(fit, CPFit | TuckerFit)
+    (own, factors), (core, targets) = fit.arrays(), read_solution(target, "target")
+    if core.shape != own.shape or len(targets) != len(factors):
+        raise ValueError(
+            f"target must be a model of the kind and the ranks of fit, {fit.rank}, but "
+            f"has {[each.shape[1] for each in targets]} components."
+        )
+    compared = comparable(factors, targets, ignored)
+    if isinstance(fit, CPFit):
+        return align_cp(fit, targets, compared)
+    frame = Frame.of(fit).orthonormal() if rotate else Frame.of(fit)
+    goal = _Goal.of(frame, core, targets, rotate)
+    # The core has the same levels in both only if every unreduced mode has.
+    size = np.linalg.norm(frame.core) * np.linalg.norm(goal.core)
+    weight = all(rank or mode in compared for mode, rank in enumerate(fit.rank)) / (
+        size or 1
+    )
+    crosses = [
+        own.T @ other if mode in compared else np.zeros((own.shape[1],) * 2)
+        for mode, (own, other) in enumerate(
+            zip(frame.factors, goal.factors, strict=True)
+        )
+    ]
+    return goal.reached(frame, goal.best_turns(frame, crosses, weight)[0]).result()
+
+
+def comparable(
+    factors: Sequence[Array], others: Sequence[Array], ignored: Sequence[int]
+) -> list[int]:
+    """Return the modes in which two solutions can be compared."""
+    pairs = enumerate(zip(factors, others, strict=True))
+    modes = [
+        m for m, (own, other) in pairs if len(own) == len(other) and m not in ignored
+    ]
+    if not modes:
+        raise ValueError(
+            "The two solutions have no mode with the same levels to compare."
+        )
+    return modes
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """A target with orthonormal factors where the fit can mix its own."""
+
+    core: Array
+    factors: list[Array]
+    shapes: dict[int, Array]  # what turns those back into the target's
+    rotate: bool
+
+    @classmethod
+    def of(
+        cls, frame: Frame, core: Array, factors: Sequence[Array], rotate: bool
+    ) -> "_Goal":
+        factors, shapes = list(factors), {}
+        for mode in frame.movable():
+            lengths = np.linalg.norm(factors[mode], axis=0)
+            shape = np.diag(np.where(lengths > 0, lengths, 1))
+            if rotate and mode in frame.mixable(oblique=True):
+                _, values, right = np.linalg.svd(factors[mode] / np.diag(shape), False)
+                if len(values) == len(shape) and values[-1] > 1e-8:
+                    shapes[mode] = right.T * values @ right
+                    shape = shapes[mode] @ shape
+            factors[mode], core = (
+                factors[mode] @ np.linalg.inv(shape),
+                along(core, shape, mode),
+            )
+        return cls(core, factors, shapes, rotate)
+
+    def best_turns(
+        self, frame: Frame, crosses: Sequence[Array], weight: float
+    ) -> tuple[dict[int, Array], float]:
+        """Maximise ``sum <T_n, crosses[n]> + weight <turned core, core>``, mode by mode."""
+        turns = {
+            mode: self._turn(frame, mode, crosses[mode]) for mode in frame.movable()
+        }
+        value, overlap = -np.inf, 0.0
+        for _ in range(200):
+            # A mode that only the core can place goes first.
+            for mode in sorted(turns, key=lambda mode: bool(crosses[mode].any())):
+                core = frame.core
+                for other in turns.keys() - {mode}:
+                    core = along(core, turns[other].T, other)
+                pull = weight * slabs_of(core, mode) @ slabs_of(self.core, mode).T
+                turns[mode] = self._turn(frame, mode, crosses[mode] + pull)
+                overlap = (turns[mode] * pull).sum()
+            before = value
+            value = overlap + sum(
+                (turn * crosses[mode]).sum() for mode, turn in turns.items()
+            )
+            if value - before <= 1e-13 * abs(value):
+                break
+        return turns, value
+
+    def _turn(self, frame: Frame, mode: int, cross: Array) -> Array:
+        if self.rotate and mode in frame.mixable():
+            return procrustes(cross)
+        return signed_permutation(
+            cross, frame.fit.core_mask is None, frame.rules[mode].sign_free
+        )
+
+    def reached(self, frame: Frame, turns: dict[int, Array]) -> Frame:
+        for mode, turn in turns.items():
+            frame = frame.turned(
+                mode, turn @ self.shapes[mode] if mode in self.shapes else turn
+            )
+        return frame
+
+
+def _align_sca(
+    fit: SCAFit, target: Any, ignored: Sequence[int], rotate: bool
+) -> SCAFit:
+    if not isinstance(target, SCAFit):
+        raise TypeError(f"target must be an SCA fit, but is a {type(target).__name__}.")
+    if (fit.core.shape, len(fit.loadings)) != (target.core.shape, len(target.loadings)):
+        raise ValueError(
+            f"target must have the rank {fit.rank} and the {len(fit.loadings)} variables "
+            f"of fit, but has {target.rank} and {len(target.loadings)}."
+        )
+    same_sets = len(fit.n_obs) == len(target.n_obs) and 2 not in ignored
+    if fit.model != "t3":
+        return align_sisters(fit, target, rotate, same_sets)
+    frame, other = (
+        Frame.of(fit).orthonormal() if rotate else Frame.of(fit),
+        Frame.of(target),
+    )
+    goal = _Goal.of(frame, other.core, other.factors, rotate)
+    (height, _, depth), n_sets = frame.core.shape, len(fit.n_obs)
+    # What each set adds to the cross-products of the scores and of the weights.
+    scores, weights = (
+        np.zeros((n_sets, height, height)),
+        np.zeros((n_sets, depth, depth)),
+    )
+    if same_sets:
+        weights = frame.factors[2][:, :, None] * goal.factors[2][:, None]
+    if same_sets and 0 not in ignored and fit.scores and target.scores:
+        whitening = np.linalg.inv(goal.shapes.get(0, np.eye(height)))
+        for k, (own, theirs) in enumerate(zip(fit.scores, target.scores, strict=True)):
+            if len(own) == len(theirs):
+                cross = to_host(own).T @ to_host(theirs) / fit.n_obs[k]
+                scores[k] = frame.turns[0].T @ cross @ whitening
+    loadings = frame.factors[1].T @ goal.factors[1]
+    best = (-np.inf, np.ones(n_sets), {})
+    for signs in _sign_starts(scores, weights):
+        for _ in range(50):
+            crosses = [
+                np.tensordot(signs, scores, 1),
+                loadings,
+                np.tensordot(signs, weights, 1),
+            ]
+            turns, value = goal.best_turns(frame, crosses, 1.0)
+            gains = (scores * turns[0]).sum((1, 2)) + (weights * turns[2]).sum((1, 2))
+            if (gains * signs >= 0).all():
+                break
+            signs = signs_of(gains)
+        best = max(best, (value, signs, turns), key=lambda found: found[0])
+    return goal.reached(frame, best[2]).result(best[1] if same_sets else None)
+
+
+def _sign_starts(scores: Array, weights: Array) -> list[Array]:
+    """Guess the signs of the sets, without trying all of them.
+
+    Up to its sign, each set's cross-product of scores is the same rotation, so the
+    leading singular vector shows the signs. The weights give a second guess.
+    """
+    if not weights.any():
+        return [np.ones(len(weights))]
+    guesses = [
+        signs_of(
+            np.linalg.svd(each.reshape(len(each), -1), full_matrices=False)[0][:, 0]
+        )
+        for each in (scores, weights)
+        if each.any()
+    ]
+    rng = np.random.default_rng(0)
+    turns = procrustes(rng.standard_normal((20, *weights.shape[1:])))
+    guesses += list(signs_of(np.einsum("kab,sab->sk", weights, turns)))
+    return list(np.unique([guess * guess[0] for guess in guesses], axis=0))

@@ -1,0 +1,100 @@
+"""Match the columns of two solutions by permutation and signs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..backend import Array
+from ..constraints import Fixed
+from ..decomposition import CPFit, SCAFit
+from .frame import with_turned_loadings
+
+
+def cosines(first: Array, second: Array) -> Array:
+    """Return Tucker's congruence of each column of one matrix with each of another."""
+
+    def unit(matrix: Array) -> Array:
+        matrix = matrix / (np.abs(matrix).max() or 1)
+        lengths = np.linalg.norm(matrix, axis=0)
+        return matrix / np.where(lengths > 0, lengths, 1)
+
+    return unit(first).T @ unit(second)
+
+
+def signs_of(values: Array) -> Array:
+    """Return -1 for negative values, and 1 for the others."""
+    return np.where(values < 0, -1.0, 1.0)
+
+
+def best_order(similarity: Array) -> Array:
+    """Return the row that goes with each column, for the largest sum."""
+    return linear_sum_assignment(similarity.T, maximize=True)[1]
+
+
+def signed_permutation(cross: Array, permute: bool = True, flip: bool = True) -> Array:
+    """Return the signed permutation matrix T with the largest ``<T, cross>``."""
+    turn = np.eye(len(cross))
+    if permute:
+        turn = turn[:, best_order(np.abs(cross) if flip else cross)]
+    return turn * signs_of(cross) if flip else turn
+
+
+def procrustes(cross: Array) -> Array:
+    """Return the orthogonal matrix T with the largest ``<T, cross>``."""
+    left, _, right = np.linalg.svd(cross)
+    return left @ right
+
+
+def align_cp(fit: CPFit, targets: Sequence[Array], compared: Sequence[int]) -> CPFit:
+    """Reorder the components, and change signs in pairs of modes."""
+    weights, factors = fit.arrays()
+    matches = np.zeros((len(factors), fit.rank, fit.rank))
+    for mode in compared:
+        matches[mode] = cosines(factors[mode], targets[mode])
+    order = np.arange(fit.rank)
+    if not any(isinstance(each, Fixed) for each in fit.constraints.values()):
+        order = best_order(np.abs(matches[list(compared)]).prod(0))
+    own = matches[:, order, np.arange(fit.rank)]
+    free = [
+        m
+        for m in range(len(factors))
+        if m not in fit.constraints or fit.constraints[m].sign_free
+    ]
+    signs = np.ones(own.shape)
+    if free:
+        signs[free] = signs_of(own[free])
+        # The signs of a component must multiply to one, so its vaguest mode yields.
+        vaguest = np.array(free)[np.abs(own[free]).argmin(0)]
+        signs[vaguest, np.arange(fit.rank)] *= signs.prod(0)
+    keep = fit.placement.keep
+    turned = (
+        keep(factor[:, order] * sign)
+        for factor, sign in zip(factors, signs, strict=True)
+    )
+    return replace(fit, weights=keep(weights[order]), factors=tuple(turned))
+
+
+def align_sisters(fit: SCAFit, target: SCAFit, rotate: bool, same_sets: bool) -> SCAFit:
+    """Align SCA-P, SCA-ECP, SCA-IND or SCA-PF2 by the loadings, and then the weights."""
+    parts, goal = fit.parts(), target.parts()
+    if rotate and fit.model in ("p", "ecp"):
+        return with_turned_loadings(fit, procrustes(parts.loadings.T @ goal.loadings))
+    fit = with_turned_loadings(
+        fit, signed_permutation(cosines(parts.loadings, goal.loadings))
+    )
+    if fit.model != "pf2":
+        return fit
+    parts = fit.parts()
+    if same_sets:  # the signs of the products are those of a row times a column
+        products = parts.weights * goal.weights
+        columns = signs_of(np.linalg.svd(products, full_matrices=False)[2][0])
+        for _ in range(len(columns)):
+            columns = signs_of(signs_of(products @ columns) @ products)
+        columns *= signs_of(signs_of(products @ columns).sum())
+        parts = parts.flipped(signs_of(products @ columns))
+        parts = replace(
+            parts, weights=parts.weights * columns, turns=parts.turns * columns
+        )
+    return fit.with_parts(parts)

@@ -1,0 +1,26 @@
+"""Choose a model, and find how far its solution can be trusted.
+
+A *fitter* is any callable from data to a fit, such as
+``functools.partial(tlx.tucker, rank=(2, 1, 2))``.
+"""
+
+from .comparison import Comparison, compare
+from .resampling import Bootstrap, Bounds, SplitHalf, bootstrap, split_half
+from .scree import CHull, Diffit, chull, diffit
+from .validation import CrossValidation, cross_validate
+
+__all__ = [
+    "Bootstrap",
+    "Bounds",
+    "CHull",
+    "Comparison",
+    "CrossValidation",
+    "Diffit",
+    "SplitHalf",
+    "bootstrap",
+    "chull",
+    "compare",
+    "cross_validate",
+    "diffit",
+    "split_half",
+]

@@ -1,0 +1,93 @@
+"""Run many fits through joblib, with one result whatever the number of workers."""
+
+import inspect
+from collections import Counter
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from joblib import Parallel, delayed
+from tqdm.auto import tqdm
+
+from ..backend import using
+from ..data.checks import is_integer
+from ..decomposition import Fit
+from ..exceptions import Notice, collecting, warn
+
+Fitter = Callable[[Any], Any]
+
+
+def check_fitter(fitter: Any, refused: Sequence[str] = ("mask", "init")) -> None:
+    """Refuse what is no fitter, and keywords that belong to the whole data."""
+    if not callable(fitter):
+        raise TypeError(
+            "fitter must be a callable from data to a fit, such as "
+            f"functools.partial(tlx.parafac, rank=2), but is a {type(fitter).__name__}."
+        )
+    remedies = {
+        "mask": "cannot follow the data as they are split. Put NaN in the missing cells",
+        "init": "has seen the cells that are held out. Let each fit find its own starts",
+    }
+    for name in refused:
+        if getattr(fitter, "keywords", {}).get(name) is not None:
+            raise ValueError(f"The fitter's {name} {remedies[name]}.")
+
+
+def draw_seeds(rng: np.random.Generator, count: int) -> list[int]:
+    """Return a seed for each task, so that none depends on the order of work."""
+    return rng.integers(2**63, size=count).tolist()
+
+
+def call(fitter: Fitter, data: Any, seed: int) -> Any:
+    """Fit the data. A fitter that takes a ``random_state`` and has none gets the seed."""
+    try:
+        state = inspect.signature(fitter).parameters.get("random_state")
+    except (TypeError, ValueError):
+        state = None
+    options = {}
+    if state is not None and not is_integer(state.default):
+        unset = state.default in (None, state.empty)
+        # A generator is copied, as a worker process would get it.
+        options["random_state"] = seed if unset else deepcopy(state.default)
+    if not isinstance(fit := fitter(data, **options), Fit):
+        raise TypeError(
+            f"fitter must return a fit of tlextras, but gave a {type(fit).__name__}."
+        )
+    return fit
+
+
+def run_jobs(
+    task: Callable[..., Any],
+    arguments: Sequence[tuple[Any, ...]],
+    n_jobs: Any,
+    verbose: bool,
+    unit: str,
+) -> list[Any]:
+    """Return ``task(*each)`` for all arguments. Like warnings are given once, counted."""
+    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of workers, or -1 for all cores, but is {n_jobs!r}."
+        )
+    jobs = (delayed(_work)(tl.get_backend(), task, each) for each in arguments)
+    finished = Parallel(n_jobs, return_as="generator")(jobs)
+    outcomes = list(
+        tqdm(finished, total=len(arguments), unit=unit, disable=not verbose)
+    )
+    kinds = [
+        {category: message for message, category in notices} for _, notices in outcomes
+    ]
+    for category, count in Counter(
+        category for each in kinds for category in each
+    ).items():
+        message = next(each[category] for each in kinds if category in each)
+        warn(f"In {count} of {len(arguments)} {unit}s: {message}", category)
+    return [result for result, _ in outcomes]
+
+
+def _work(
+    backend: str, task: Callable[..., Any], arguments: tuple[Any, ...]
+) -> tuple[Any, list[Notice]]:
+    with using(backend), collecting() as notices:
+        return task(*arguments), notices

@@ -1,0 +1,119 @@
+"""Cross-validation by treating cells as missing."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..data.cells import other_axes, sum_of_squares
+from ..data.checks import Seed, check_integer, check_random_state
+from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """The result of `cross_validate`, in the units of the input.
+
+    Attributes
+    ----------
+    press : float
+        The sum of squared errors in predicting the cells that were held out.
+    fold_press : tuple of float
+    n_cells : int
+        The number of cells that were predicted.
+    """
+
+    press: float
+    fold_press: tuple[float, ...]
+    n_cells: int
+
+
+def cross_validate(
+    fitter: Fitter,
+    data: Any,
+    *,
+    n_folds: int = 10,
+    random_state: Seed = None,
+    n_jobs: int | None = 1,
+    verbose: bool = False,
+) -> CrossValidation:
+    """Predict each part of the cells from a fit to the others (EM cross-validation).
+
+    The fitter gets the data with NaN in the cells that are held out, so they reach
+    neither its centring and scaling, nor its knots, nor its starts. For the same
+    reason, do not centre ``data`` beforehand: use ``offsets``, or the options of `sca`.
+
+    Parameters
+    ----------
+    fitter : callable
+        It must return a model in the units of the data that it gets. If it takes a
+        ``random_state`` and has none, each call gets a seed.
+    data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
+    n_folds : int, default 10
+        A cell is never held out if that would leave a slab, or a row of a set, empty.
+    random_state : int, Generator or RandomState, optional
+    n_jobs : int, default 1
+        The number of joblib's workers. The result does not depend on it.
+    verbose : bool, default False
+        Show a progress bar.
+
+    Returns
+    -------
+    CrossValidation
+
+    References
+    ----------
+    Louwerse, D. J., Smilde, A. K. and Kiers, H. A. L. (1999). Cross-validation of
+    multiway component models. *Journal of Chemometrics*, 13, 491-510.
+
+    Examples
+    --------
+    >>> import functools, tlextras as tlx
+    >>> X = tlx.simulate.cp((8, 7, 6), 2, noise=0.05, random_state=0).data
+    >>> fitters = [functools.partial(tlx.parafac, rank=rank) for rank in (1, 2)]
+    >>> one, two = (tlx.selection.cross_validate(f, X, random_state=0) for f in fitters)
+    >>> two.press < one.press
+    True
+    """
+    check_fitter(fitter)
+    sample, rng = Sample.of(data), check_random_state(random_state)
+    n_observed = sum(int((~np.isnan(block)).sum()) for block in sample.blocks)
+    n_folds = check_integer(n_folds, "n_folds", 2, max(2, n_observed))
+    folds = [_assign(~np.isnan(block), n_folds, rng) for block in sample.blocks]
+    arguments = [
+        (fitter, sample, folds, *each) for each in enumerate(draw_seeds(rng, n_folds))
+    ]
+    errors = run_jobs(_fold_press, arguments, n_jobs, verbose, "fold")
+    return CrossValidation(
+        sum(errors), tuple(errors), sum(int((f >= 0).sum()) for f in folds)
+    )
+
+
+def _assign(observed: Array, n_folds: int, rng: np.random.Generator) -> Array:
+    """Deal the observed cells to the folds, level by level of mode 0. -1 is no fold."""
+    cells = np.flatnonzero(observed)
+    order = np.argsort(cells // observed[0].size + rng.random(len(cells)))
+    folds = np.full(observed.shape, -1, np.int32)
+    folds.flat[cells[order]] = (np.arange(len(cells)) + rng.integers(n_folds)) % n_folds
+    for mode in range(observed.ndim):
+        axes = other_axes(observed.ndim, (mode,))
+        lowest = np.where(observed, folds, n_folds).min(axes)
+        np.moveaxis(folds, mode, 0)[lowest == folds.max(axes)] = -1
+    return folds
+
+
+def _fold_press(
+    fitter: Fitter, sample: Sample, folds: list[Array], fold: int, seed: int
+) -> float:
+    held = [each == fold for each in folds]
+    blocks = [
+        np.where(out, np.nan, block)
+        for out, block in zip(held, sample.blocks, strict=True)
+    ]
+    predictions = sample.predictions(
+        call(fitter, replace(sample, blocks=blocks).data(), seed)
+    )
+    triples = zip(sample.blocks, predictions, held, strict=True)
+    return sum(sum_of_squares(block[out] - model[out]) for block, model, out in triples)
