@@ -1,4 +1,4 @@
-"""Tables 4.1 and 4.2 of Timmerman (2001): does smoothing help to recover components?"""
+"""Tables 4.1 and 4.2 of Timmerman (2001): recovery with and without smoothing."""
 
 from itertools import product
 

@@ -78,8 +78,9 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
 
 def ridge_for(gram: Tensor) -> Tensor:
     """Return the multiple of the identity that makes ``gram`` safe to solve."""
-    size = damping(gram) * mean_last(abs(diagonal(gram))) + tiny(gram)
-    return size[..., None] * eye(gram.shape[-1], gram)
+    rank = gram.shape[-1]
+    size = damping(gram) / rank * abs(diagonal(gram).sum(-1)) + tiny(gram)
+    return size[..., None, None] * eye(rank, gram)
 
 
 def solve_gram(gram: Tensor, right: Tensor) -> Tensor:
@@ -121,7 +122,7 @@ def orthonormal_rows(factor: Tensor) -> tuple[Tensor, Tensor]:
 
 def row_norms(factor: Tensor) -> Tensor:
     """Return the length of each row."""
-    return tl.sqrt((factor * factor).sum(-1))
+    return (factor * factor).sum(-1) ** 0.5
 
 
 def unit_rows(factor: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,6 +132,5 @@ def unit_rows(factor: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
     component come back in a later sweep.
     """
     norms = row_norms(factor)
-    alive = norms > tiny(factor)
-    rows = factor / tl.where(alive, norms, 1.0)[..., None]
-    return tl.where(alive[..., None], rows, fallback), norms
+    alive = (norms > tiny(factor))[..., None]
+    return tl.where(alive, factor / (norms[..., None] + ~alive), fallback), norms

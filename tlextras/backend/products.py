@@ -5,12 +5,13 @@ tensor meets the factors of all starts in one matrix product, and is never copie
 A factor is (S, R, I), with one component per row.
 """
 
+import sys
 from collections.abc import Sequence
 from math import prod
 
 import tensorly as tl
 
-from .arrays import Tensor
+from .arrays import Tensor, library_of
 
 
 def unfold(tensor: Tensor, mode: int) -> Tensor:
@@ -27,6 +28,19 @@ def apply_rows(rows: Tensor, matrices: Tensor) -> Tensor:
     return product.reshape(rows.shape[0], rows.shape[1], -1)
 
 
+def dot_rows(rows: Tensor, others: Tensor) -> Tensor:
+    """Multiply (S, R, n) by the transposes of (S or 1, m, n), without forming those."""
+    if others.shape[0] > 1:
+        return rows @ others.mT
+    flat = rows.reshape(-1, rows.shape[-1])
+    if library_of(flat) == "jax":
+        # XLA is three times faster this way round, if kept from turning it back.
+        product = sys.modules["jax"].lax.optimization_barrier(others[0] @ flat.mT).mT
+    else:
+        product = flat @ others[0].mT
+    return product.reshape(rows.shape[0], rows.shape[1], -1)
+
+
 def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
     """Contract one mode with a factor (S, R, I_mode), which leaves it with size R."""
     batch, *shape = tensor.shape
@@ -35,7 +49,7 @@ def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
     if prod(before) == 1:
         product = apply_rows(factor, tensor.reshape(batch, size, -1))
     elif prod(after) == 1:
-        product = apply_rows(factor, tensor.reshape(batch, -1, size).mT).mT
+        product = dot_rows(factor, tensor.reshape(batch, -1, size)).mT
     elif batch == 1 < n_starts:
         product = factor.reshape(-1, size) @ tensor.reshape(prod(before), size, -1)
         product = tl.moveaxis(product.reshape(prod(before), n_starts, rank, -1), 0, 1)
@@ -46,9 +60,10 @@ def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
 
 def expand_core(core: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
     """Multiply a core by a factor in each mode that has one."""
-    for mode in reversed(range(len(factors))):
-        if (factor := factors[mode]) is not None:
-            core = mode_product(core, factor.mT, mode)
+    given = [(mode, f) for mode, f in enumerate(factors) if f is not None][::-1]
+    # The mode that grows least goes first, to keep the steps between small.
+    for mode, factor in sorted(given, key=lambda pair: pair[1].shape[2] / pair[1].shape[1]):
+        core = mode_product(core, factor.mT, mode)
     return core
 
 
@@ -79,7 +94,7 @@ def contract_group(tensor: Tensor, factors: Sequence[Tensor], leading: bool) -> 
     batch, size = tensor.shape[0], rows.shape[-1]
     if leading:
         return apply_rows(rows, tensor.reshape(batch, size, -1))
-    return apply_rows(rows, tensor.reshape(batch, -1, size).mT)
+    return dot_rows(rows, tensor.reshape(batch, -1, size))
 
 
 def contract_others(partial: Tensor, factors: Sequence[Tensor], keep: int) -> Tensor:

@@ -19,10 +19,12 @@ from ...backend.linalg import (
     solve_gram,
     unit_rows,
 )
-from ...backend.products import apply_rows
+from ...backend.products import apply_rows, dot_rows
 from ...solver import Sweep
 from ..core_mask import CoreMask
 from .stack import Stack
+
+_PASSES = 2  # over a masked core, which settles slowly, for each update of the A_k
 
 
 class Solution(NamedTuple):
@@ -51,7 +53,7 @@ def _flat(matrices: Tensor) -> Tensor:
 
 def _project(sets: Tensor, loadings: Tensor) -> Tensor:
     """Return the X_k B, (S, K, M, Q), by one product."""
-    product = apply_rows(loadings, _stacked(sets).mT).mT
+    product = dot_rows(loadings, _stacked(sets)).mT
     return product.reshape(-1, *sets.shape[1:3], loadings.shape[1])
 
 
@@ -111,18 +113,21 @@ class Structured(Sweep):
     def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
         """Update the A_k, then the core and the weights, then the loadings."""
         sets = self.stack.filled(solution.fill)
-        projected = _project(sets, solution.loadings)
-        bases = partial_polar(projected @ solution.mixes().mT)
-        solution = self.with_best_mixes(solution, bases.mT @ projected)
-        mixes, loadings = solution.mixes(), solution.loadings
-        scores = bases @ mixes
-        cross = apply_rows(_stacked(scores).mT, _stacked(sets))
-        gram = _stacked(mixes).mT @ _stacked(mixes)
-        if not self.weights_only:
-            loadings = solve_gram(gram, cross)
-        fill, excess = self.stack.refill(solution.fill, scores, loadings)
+        targets = _project(sets, solution.loadings) @ solution.mixes().mT
+        bases = partial_polar(targets)
+        slices = bases.mT @ sets  # A_k' X_k, to which all else is fitted
+        for _ in range(1 if self.mask is None or self.weights_only else _PASSES):
+            solution = self.with_best_mixes(solution, _project(slices, solution.loadings))
+            mixes = solution.mixes()
+            cross = _stacked(mixes).mT @ _stacked(slices)
+            gram = _stacked(mixes).mT @ _stacked(mixes)
+            if not self.weights_only:
+                solution = solution._replace(loadings=solve_gram(gram, cross))
+        loadings, fill, excess = solution.loadings, None, 0.0
+        if solution.fill is not None:
+            fill, excess = self.stack.refill(solution.fill, bases @ mixes, loadings)
         loss = self.total + excess + inner(loadings, gram @ loadings - 2 * cross)
-        solution = solution._replace(loadings=loadings, fill=fill)
+        solution = solution._replace(fill=fill)
         if self.weights_only:
             return solution, loss, 0 * loss
         solution = self.normalised(solution)

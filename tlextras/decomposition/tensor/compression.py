@@ -17,7 +17,7 @@ from ...constraints.spans import Subspace
 from .model import Model, Parameters
 
 _MARGIN = 3  # singular vectors that are kept beyond the rank
-_LARGEST_GRAM = 400  # beyond this size, subspace iteration is faster
+_OVERSAMPLING, _SAMPLE = 5, 1000  # extra vectors and fibres in subspace iteration
 
 
 @dataclass(frozen=True)
@@ -110,23 +110,28 @@ def contract(values: Array, rows: Array, mode: int) -> Array:
 
 
 def leading_rows(values: Array, mode: int, count: int) -> Array:
-    """Return the leading singular vectors of a mode as at most ``count`` rows."""
+    """Return about the leading singular vectors of a mode, as at most ``count`` rows.
+
+    For a long mode, subspace iteration on a sample of the fibres comes close, and
+    one step on all of them follows. That reads the data twice.
+    """
     with on_host():
         matrix = unfold(values[None], mode)[0]
     size, rest = matrix.shape
-    count = min(count, size)
-    if size <= min(rest, _LARGEST_GRAM):
-        return np.linalg.eigh((matrix @ matrix.T).astype(np.float64))[1].T[::-1][:count]
-    rng = np.random.default_rng(0)
-    if rest <= _LARGEST_GRAM:
-        right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :count]
-    else:
-        right = rng.standard_normal((rest, count + 5)).astype(matrix.dtype)
-        for _ in range(2):
-            right = matrix.T @ np.linalg.qr(matrix @ right)[0]
-        right = right @ np.linalg.eigh(right.T @ right)[1][:, ::-1][:, :count]
-    filler = rng.standard_normal((size, count - right.shape[1]))
-    return np.linalg.qr(np.hstack([matrix @ right, filler]))[0].T
+    width = count + _OVERSAMPLING
+    if size <= 2 * width:
+        gram = (matrix @ matrix.T).astype(np.float64)
+        return np.linalg.eigh(gram)[1].T[::-1][:count]
+    rng, sample = np.random.default_rng(0), matrix
+    if rest > 2 * _SAMPLE:
+        sample = matrix[:, np.sort(rng.choice(rest, _SAMPLE, replace=False))]
+    # Noise in the start reaches what the sample has missed.
+    rows = noise = rng.standard_normal((width, size)).astype(matrix.dtype) / size**0.5
+    for _ in range(2):
+        rows = np.linalg.qr((rows @ sample @ sample.T).T)[0].T
+    projected = (rows + 1e-3 * noise) @ matrix
+    left = np.linalg.svd((projected @ matrix.T).T.astype(np.float64), False)[0]
+    return left.T[:count]
 
 
 def _with_constant_image(rows: Array) -> Array:

@@ -121,7 +121,8 @@ def _offsets_and_loss(
     loss, step = 0.0, max(1, _BLOCK * size // values.size)
     for at in range(0, size, step):
         rows = (*[slice(None)] * mode, slice(at, at + step))
-        residuals = model.expand(_at_levels(parameters, rows))[0] - values[rows]
+        residuals = model.expand(_at_levels(parameters, rows))[0]
+        residuals -= values[rows]
         for offset in offsets:
             residuals += offset[rows] if offset.shape[mode] > 1 else offset
         loss += sum_of_squares(residuals)

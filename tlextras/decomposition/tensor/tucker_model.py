@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, Tensor, on_host
 from ...backend.linalg import inner, orthonormal_rows
 from ...backend.products import (
-    apply_rows,
+    dot_rows,
     contract_modes,
     expand_core,
     mode_product,
@@ -76,7 +76,7 @@ class Tucker(Model):
                 rest = contract_modes(
                     partial, _only(factors, [m for m in own if m != mode])
                 )
-                cross = apply_rows(unfold(core, mode), unfold(rest, mode).mT)
+                cross = dot_rows(unfold(core, mode), unfold(rest, mode))
                 problem = self.regression(core, parts, blocks, mode)._replace(
                     cross=cross
                 )
@@ -101,7 +101,7 @@ class Tucker(Model):
         design = unfold(self.expand(parameters.with_factor(mode, None)), mode)
         n_starts, rank, size = design.shape
         pairs = (design[:, :, None] * design[:, None]).reshape(n_starts, -1, size)
-        grams = apply_rows(pairs, unfold(weights, mode).mT).mT
+        grams = dot_rows(pairs, unfold(weights, mode)).mT
         return grams.reshape(n_starts, -1, rank, rank)
 
     def best_core(
