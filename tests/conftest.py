@@ -12,11 +12,16 @@ os.environ.setdefault("MPLBACKEND", "agg")
 import numpy as np
 import pytest
 import tensorly as tl
+from hypothesis import HealthCheck, settings
 
-BACKENDS = ("numpy", "pytorch", "jax")
+common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=20, derandomize=True, **common)
+settings.register_profile("long", max_examples=300, **common)
+settings.load_profile("quick")
 
 
-@pytest.fixture(params=BACKENDS)
+
+@pytest.fixture(params=("numpy", "pytorch", "jax"))
 def backend(request):
     with tl.backend_context(request.param):
         yield request.param

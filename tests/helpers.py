@@ -1,12 +1,14 @@
-"""Brute-force counterparts that several test modules compare against."""
+"""Comparisons and brute-force counterparts that several test modules use."""
 
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
+from tlextras.backend import library_of
 from tlextras.backend import to_host as host
 
-__all__ = ["BACKENDS", "host", "indicators", "jacobian_rank"]
+__all__ = ["BACKENDS", "assert_same", "host", "indicators", "jacobian_rank", "model_values"]
 
 BACKENDS = ("numpy", "pytorch", "jax")
 
@@ -31,3 +33,28 @@ def jacobian_rank(function, size, rng):
     columns = [function(point + 1e-30j * step).imag.ravel() for step in np.eye(size)]
     values = np.linalg.svd(np.array(columns) * 1e30, compute_uv=False)
     return int((values > 1e-9 * values[0]).sum())
+
+
+def model_values(fit):
+    """Return a fit's model as one NumPy array, with any sets stacked."""
+    if hasattr(fit, "to_slices"):
+        return np.vstack([host(each) for each in fit.to_slices()])
+    return host(fit.to_tensor())
+
+
+def assert_same(first, second):
+    """Compare two fits, or parts of them, field by field and bit by bit."""
+    if library_of(first):
+        np.testing.assert_array_equal(host(first), host(second), strict=True)
+        return
+    assert type(first) is type(second)
+    if isinstance(first, Mapping):
+        assert_same(list(first.items()), list(second.items()))
+    elif isinstance(first, tuple | list):
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
+    elif hasattr(first, "__dict__"):
+        for name in (vars(first).keys() | vars(second).keys()) - {"n_parameters"}:
+            assert_same(getattr(first, name), getattr(second, name))
+    else:
+        assert first == second

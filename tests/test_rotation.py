@@ -7,16 +7,10 @@ from scipy.optimize import minimize
 
 import datasets
 import tlextras as tlx
-from helpers import host
+from helpers import host, model_values
 from tlextras.rotation import align, orthomax, orthomax_criterion, simplimax
 
 ROWS = (20, 35, 14, 40, 25, 30)
-
-
-def values(fit):
-    if isinstance(fit, tlx.SCAFit):
-        return np.vstack([host(each) for each in fit.to_slices()])
-    return host(fit.to_tensor())
 
 
 def simplicity(matrix):
@@ -48,7 +42,7 @@ def test_orthomax_reference_values(backend, weights, value):
     )
     assert criterion == pytest.approx(value, abs=1e-3)
     assert orthomax_criterion(simple, weights) == pytest.approx(criterion)
-    np.testing.assert_allclose(values(simple), values(fit), atol=1e-10)
+    np.testing.assert_allclose(model_values(simple), model_values(fit), atol=1e-10)
     assert host(simple.fit_per_term).sum() == pytest.approx(fit.fit_percent)
 
 
@@ -64,7 +58,7 @@ def test_varimax_matches_a_general_optimiser(rng, model):
     best = min(minimize(negative, rng.normal(size=3)).fun for _ in range(10))
     simple = orthomax(fit, random_state=0)
     assert simplicity(simple.loadings) == pytest.approx(-best)
-    np.testing.assert_allclose(values(simple), values(fit), atol=1e-10)
+    np.testing.assert_allclose(model_values(simple), model_values(fit), atol=1e-10)
     assert simple.fit_per_term.sum() == pytest.approx(fit.fit_percent)
 
 
@@ -75,7 +69,7 @@ def test_rotated_sca_t3_keeps_its_model_and_scaling(backend):
         simplimax(fit, n_nonzero=6, random_state=0),
     )
     for each in (simple, oblique, orthomax(oblique, random_state=0)):
-        np.testing.assert_allclose(values(each), values(fit), atol=1e-10)
+        np.testing.assert_allclose(model_values(each), model_values(fit), atol=1e-10)
         np.testing.assert_allclose(
             host(each.covariances()[1]), host(fit.covariances()[1]), atol=1e-10
         )
@@ -106,7 +100,7 @@ def test_rotations_keep_constraints(rotate):
         random_state=0,
     )
     turned = rotate(fit)
-    np.testing.assert_allclose(values(turned), values(fit), atol=1e-10)
+    np.testing.assert_allclose(model_values(turned), model_values(fit), atol=1e-10)
     np.testing.assert_allclose(turned.factors[2], fit.factors[2], atol=1e-14)
     np.testing.assert_allclose(
         turned.curves(1, range(12)), turned.factors[1], atol=1e-10
@@ -155,7 +149,7 @@ def test_align_cp_and_oblique_tucker(backend):
         ),
     )
     for fit in (found, turned):
-        np.testing.assert_allclose(values(fit), made.data, atol=1e-5)
+        np.testing.assert_allclose(model_values(fit), made.data, atol=1e-5)
         for own, truth in zip(fit.factors, made.truth.factors, strict=True):
             np.testing.assert_allclose(host(own), host(truth), atol=1e-5)
 
@@ -164,7 +158,7 @@ def test_align_cp_and_oblique_tucker(backend):
 def test_align_recovers_the_true_sca_solution(model):
     fit, made = sca_fit(model, noise=0)
     found = align(fit, made.truth)
-    np.testing.assert_allclose(values(found), values(fit), atol=1e-10)
+    np.testing.assert_allclose(model_values(found), model_values(fit), atol=1e-10)
     for name in ("loadings", "set_weights", "core"):
         np.testing.assert_allclose(
             getattr(found, name), getattr(made.truth, name), atol=1e-3

@@ -1,6 +1,6 @@
 """Offset terms, smooth and monotone components, and SCA for TensorLy."""
 
-from . import metrics, rotation, selection, simulate
+from . import estimators, metrics, plot, rotation, selection, simulate, tables
 from .constraints import (
     Constraint,
     Fixed,
@@ -24,6 +24,7 @@ from .decomposition import (
     tucker,
 )
 from .exceptions import ConvergenceWarning, DegeneracyWarning
+from .storage import load, save
 
 __version__ = "0.1.0"
 
@@ -50,7 +51,7 @@ __all__ = [
     "sca_from_covariances",
     "scale",
     "selection",
-    "simulate",
+    "simulate", "estimators", "plot", "tables", "load", "save",
     "smooth",
     "tucker",
 ]

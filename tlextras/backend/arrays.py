@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,12 @@ Tensor: TypeAlias = Any  # an array of the active backend
 Array: TypeAlias = NDArray[Any]  # a NumPy array on the host
 
 SUPPORTED = ("numpy", "pytorch", "jax")
+
+
+def installed_backends() -> list[str]:
+    """Name the backends that can be used here, without importing any."""
+    packages = zip(SUPPORTED, ("numpy", "torch", "jax"), strict=True)
+    return [name for name, package in packages if find_spec(package)]
 
 
 def library_of(value: Any) -> str | None:

@@ -116,6 +116,12 @@ class Spline(Constraint):
         if times is None:
             timed = levels is not None and levels.dtype.kind in "iufMm"
             times = levels if timed else np.arange(data.size)
+            if levels is not None and not timed:
+                warn(
+                    f"The labels of {data.title} are not numbers or dates, so its "
+                    f"levels are taken as evenly spaced, in the order {some_of(levels)}. "
+                    "Convert them, or give times."
+                )
         if len(times) != data.size:
             raise ValueError(
                 f"times has {len(times)} values, but {data.title} has {data.size} "

@@ -7,4 +7,4 @@ MAX_SYSTEM = 5000  # unknowns of one dense system: free core entries, or coeffic
 MAX_ORDERED_LEVELS = 5000  # levels of a unimodal mode, or one with order alone
 MAX_UNREDUCED_LEVELS = 20_000  # levels of a mode whose factor is the identity
 MAX_STARTS = 100_000
-MAX_CELLS = 2 * 10**9  # cells of an array that is built from a table or a file
+MAX_CELLS = 5 * 10**8  # cells of an array that is built from a table or a file

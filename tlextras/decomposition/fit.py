@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..data.labels import Labels
-from ..exceptions import ConvergenceWarning, DegeneracyWarning, warn
+from ..exceptions import ConvergenceWarning, DegeneracyWarning, optional, warn
 from ..solver import Run, Status
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+Labelled = dict[str, tuple[Any, Any]]
 
 
 class FrozenDict(Mapping[Key, Value]):
@@ -47,8 +48,9 @@ class Fit:
         That of the observed cells themselves.
     losses : tuple of float
         The loss of the winning run after each sweep. It never rises.
-    start_losses : tuple of float
-        The last loss of each start. Starts that could not win were stopped early.
+    start_histories : tuple of tuples of float
+        The same for every start. Starts that could not win were stopped early, and
+        starts that found one minimum on compressed data go on as one.
     converged : bool
         False if the run reached ``n_iter_max``, or diverged.
     diverging : bool
@@ -60,7 +62,7 @@ class Fit:
     loss: float
     sum_of_squares: float
     losses: tuple[float, ...]
-    start_losses: tuple[float, ...]
+    start_histories: tuple[tuple[float, ...], ...]
     converged: bool
     diverging: bool = False
     labels: Labels
@@ -69,6 +71,11 @@ class Fit:
     def fit_percent(self) -> float:
         """The explained share of the sum of squares: 100 (1 - loss / sum_of_squares)."""
         return 100 * (1 - self.loss / self.sum_of_squares)
+
+    @property
+    def start_losses(self) -> tuple[float, ...]:
+        """The last loss of each start."""
+        return tuple(losses[-1] for losses in self.start_histories)
 
     @property
     def n_iter(self) -> int:
@@ -80,6 +87,38 @@ class Fit:
         """The number of starts that ended within a relative 1e-5 of the best one."""
         limit = min(self.start_losses) * (1 + 1e-5) + 1e-12 * self.sum_of_squares
         return sum(loss <= limit for loss in self.start_losses)
+
+    def to_xarray(self) -> Any:
+        """Return the arrays of this fit as an ``xarray.Dataset``, with their labels.
+
+        Examples
+        --------
+        >>> import numpy as np, tlextras as tlx
+        >>> fit = tlx.parafac(np.arange(24.0).reshape(2, 3, 4), 1)
+        >>> fit.to_xarray()["factor_mode_2"].dims
+        ('mode_2', 'component')
+        """
+        variables, coordinates = self._labelled()
+        attributes = {"model": self._title(), "fit_percent": self.fit_percent, "loss": self.loss}
+        arrays = {name: (dims, np.array(to_host(a))) for name, (dims, a) in variables.items()}
+        given = {name: each for name, each in coordinates.items() if each[1] is not None}
+        return optional("xarray", "tables").Dataset(arrays, given, attributes)
+
+    def sizes(self) -> dict[str, int]:
+        """Return the length of each dimension of `to_xarray`."""
+        sizes: dict[str, int] = {}
+        variables, coordinates = self._labelled()
+        for name, (dims, array) in (variables | coordinates).items():
+            dims = [dims] if isinstance(dims, str) else dims
+            if array is not None and tuple(array.shape) != tuple(
+                sizes.setdefault(dim, size) for dim, size in zip(dims, array.shape, strict=True)
+            ):
+                raise ValueError(f"The shape of {name} does not suit the other arrays.")
+        return sizes
+
+    def _labelled(self) -> tuple[Labelled, Labelled]:
+        """Return the variables and the coordinates, each as (dimensions, array)."""
+        raise NotImplementedError
 
     def _title(self) -> str:
         raise NotImplementedError
@@ -114,7 +153,7 @@ class Fit:
 
 
 def history(
-    run: Run, start_losses: Sequence[float], loss: float, unit: float, remedy: str
+    run: Run, runs: Sequence[Run], loss: float, unit: float, remedy: str
 ) -> dict[str, Any]:
     """Return the fields that tell how a run went, and warn if it went badly.
 
@@ -134,13 +173,14 @@ def history(
             "n_iter_max, or go on from this fit by passing it as init.",
             ConvergenceWarning,
         )
-    earlier = (max(loss, each * unit**2) for each in run.losses[:-1])
+
+    def rescaled(each: Run) -> tuple[float, ...]:
+        losses = [max(loss, value * unit**2) for value in each.losses]
+        return (*losses[:-1], loss if each.loss <= run.loss else losses[-1])
+
     return {
-        "losses": (*earlier, loss),
-        "start_losses": tuple(
-            loss if each <= run.loss else max(loss, each * unit**2)
-            for each in start_losses
-        ),
+        "losses": rescaled(run),
+        "start_histories": tuple(map(rescaled, runs)),
         "converged": run.status is Status.CONVERGED,
         "diverging": diverging,
     }

@@ -57,7 +57,7 @@ class Comparison:
 
     def to_frame(self) -> Any:
         """Return a ``pandas.DataFrame`` with a row per model."""
-        return optional("pandas", "pandas").DataFrame(dict(self.columns))
+        return optional("pandas", "tables").DataFrame(dict(self.columns))
 
     def __repr__(self) -> str:
         chosen = ", ".join(

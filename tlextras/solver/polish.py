@@ -37,5 +37,9 @@ def polish(
         rest = replace(options, n_iter_max=left)
         run_als(sweep, [run], rest, stage="polish", to_beat=best, nearly_done=True)
         best, gain = min(best, run.loss), max(gain, start - run.loss)
-        finished += [run] * len(group)
+        shared = run.losses[len(group[0].losses) :]
+        finished.append(run)
+        for other in group[1:]:
+            own = [max(loss + lost, shared[0]) for loss in other.losses]
+            finished.append(replace(run, losses=own + shared))
     return finished

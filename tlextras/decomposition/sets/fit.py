@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend import Array, Placement, Tensor, to_host
 from ...data.sets import read_sets
-from ..fit import Fit, largest_terms
+from ..fit import Fit, Labelled, largest_terms
 from .counting import count_parameters
 from .models import Structure
 from .new_sets import score_new_sets
@@ -21,7 +21,9 @@ def _host(tensor: Tensor) -> Array:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SCAFit(Fit):
-    r"""A simultaneous component analysis. For every model, after centring and scaling,
+    r"""A simultaneous component analysis.
+
+    For every model, after centring and scaling,
 
     .. math:: X_k \approx A_k \Big(\sum_r c_{kr} G_r\Big) B'.
 
@@ -196,6 +198,29 @@ class SCAFit(Fit):
         covariance = _host(self.score_covariances)[0]
         scores = score_new_sets(sets, self.model, self.parts(), covariance)
         return [self.placement.put(each) for each in scores]
+
+    def _labelled(self) -> tuple[Labelled, Labelled]:
+        modes = ("score_component", "variable_component", "set_component")
+        p, q, r = modes if self.model == "t3" else ("component",) * 3
+        variables: Labelled = {
+            "loadings": (("variable", q), self.loadings),
+            "set_weights": (("set", r), self.set_weights),
+            "fit_per_set": ("set", self.fit_per_set),
+            "fit_per_term": (modes if self.model == "t3" else p, self._term_percents()),
+        }
+        if self.model == "t3":
+            variables["core"] = (modes, self.core)
+        _, columns, names = self.labels.levels
+        coordinates: Labelled = {"variable": ("variable", columns), "set": ("set", names)}
+        if self.scores is not None:
+            sizes = [len(each) for each in self.scores]
+            variables["scores"] = (("row", p), np.vstack([to_host(a) for a in self.scores]))
+            owners = np.arange(len(sizes)) if names is None else names
+            coordinates["set_of_row"] = ("row", np.repeat(owners, sizes))
+            rows = [each for each in self.row_labels if each is not None]
+            if len(rows) == len(sizes) and len({each.dtype.kind for each in rows}) == 1:
+                coordinates["row_label"] = ("row", np.concatenate(rows))
+        return variables, coordinates
 
     def _title(self) -> str:
         source = (

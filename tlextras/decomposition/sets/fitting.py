@@ -180,7 +180,7 @@ def _fit(
     if structure.mask() is None:
         remedy = "Lower the rank, or leave out rows that have few observed cells."
     fields |= history(
-        best, [run.loss for run in runs], fields["loss"], sets.unit, remedy
+        best, runs, fields["loss"], sets.unit, remedy
     )
     return SCAFit(**fields)
 

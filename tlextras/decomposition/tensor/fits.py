@@ -13,7 +13,7 @@ from ...backend import Array, Placement, Tensor, on_host, to_host
 from ...constraints import Constraint, NonNegative, Spline
 from ...data.cells import arranged_like, read_cells
 from ...data.checks import some_of
-from ..fit import Fit, largest_terms
+from ..fit import Fit, Labelled, largest_terms
 from .counting import count_parameters
 from .scoring import design_of, score_rows
 
@@ -49,6 +49,15 @@ class TensorFit(Fit):
     def placement(self) -> Placement:
         """The backend, precision and device of this fit's arrays."""
         return Placement.of(self.factors[0])
+
+    @property
+    def fit_per_term(self) -> Tensor:
+        """The sum of squares of each term, in percent of the data's.
+
+        It has the shape of the core, or of the weights. For complete data,
+        orthogonal factors and no offsets, the percentages add up to ``fit_percent``.
+        """
+        return self.placement.put(self._term_percents())
 
     def arrays(self) -> tuple[Array, list[Array]]:
         """Return float64 NumPy copies of the weights or the core, and of the factors."""
@@ -156,6 +165,22 @@ class TensorFit(Fit):
         if not self._is_reduced(0):
             scores = scores.reshape(-1, *core.shape[1:])
         return self.placement.put(scores)
+
+    def _labelled(self) -> tuple[Labelled, Labelled]:
+        dims = [name or f"mode_{mode}" for mode, name in enumerate(self.labels.names)]
+        is_cp = self._core().ndim == 1
+        inner = ["component" if is_cp else f"{dim}_component" for dim in dims]
+        variables: Labelled = {
+            f"factor_{dim}": ((dim, component), factor)
+            for dim, component, factor in zip(dims, inner, self.factors, strict=True)
+        }
+        axes = inner[:1] if is_cp else inner
+        variables["weights" if is_cp else "core"] = (axes, self._core())
+        variables["fit_per_term"] = (axes, self._term_percents())
+        for term, offset in self.offsets.items():
+            named = [dims[mode] for mode in term]
+            variables["_".join(["offset", *named])] = (named, offset)
+        return variables, {dim: (dim, each) for dim, each in zip(dims, self.labels.levels, strict=True)}
 
     def _data_text(self) -> str:
         sizes = zip(self.shape, self.labels.names, strict=True)
@@ -266,15 +291,6 @@ class TuckerFit(TensorFit):
         decomposition.core = self.placement.put(core)
         decomposition.factors = [self.placement.put(factor) for factor in factors]
         return decomposition
-
-    @property
-    def fit_per_term(self) -> Tensor:
-        """The sum of squares of each term of the core, in percent of the data's.
-
-        For complete data, orthogonal factors and no offsets, the percentages add up
-        to ``fit_percent``.
-        """
-        return self.placement.put(self._term_percents())
 
     @cached_property
     def n_parameters(self) -> int:

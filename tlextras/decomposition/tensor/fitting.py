@@ -242,7 +242,7 @@ def _fit(
         placement=problem.placement,
     )
     start = None if init is None else as_parameters(init, model, problem.unit, "init")
-    run, start_losses = search(problem, model, start, options)
+    run, runs = search(problem, model, start, options)
     core, fields = finish(problem, model, constraints, run.parameters)
     remedy = "Lower the rank, or put tlx.Orthogonal() on a mode."
     if problem.terms:
@@ -253,5 +253,5 @@ def _fit(
     elif isinstance(model, Tucker) and model.core_mask is None:
         remedy = "Lower the ranks, or leave out levels that have few observed cells."
     return core, fields | history(
-        run, start_losses, fields["loss"], problem.unit, remedy
+        run, runs, fields["loss"], problem.unit, remedy
     )

@@ -14,8 +14,8 @@ from .sweeps import Direct, Filled, Imputed, sweep_for
 
 def search(
     problem: Problem, model: Model, init: Parameters | None, options: Options
-) -> tuple[Run, list[float]]:
-    """Return the best run, and the last loss of every start."""
+) -> tuple[Run, list[Run]]:
+    """Return the best run, and the histories of all."""
     exact = Compression.none(problem.values, model)
     if problem.observed is None:
         exact = exact.on_splines()
@@ -42,7 +42,7 @@ def search(
     if exact.values is not problem.values:
         lost = max(0.0, float(Direct(model, problem.values).total - sweep.total))
     solution = exact.lift(sweep.unwrap(best.parameters))
-    return best.shifted(solution, lost), [run.loss + lost for run in runs]
+    return best.shifted(solution, lost), [run.shifted(None, lost) for run in runs]
 
 
 def _through_truncation(

@@ -104,7 +104,7 @@ def recover_offsets(
     )
     solution = as_parameters((core, factors), model, 1.0, "fit")
     core, fields = finish(problem, model, constraints, solution)
-    fields |= {"losses": (fields["loss"],), "start_losses": (fields["loss"],)}
+    fields |= {"losses": (fields["loss"],), "start_histories": ((fields["loss"],),)}
     fields |= {
         "converged": not ours or fit.converged,
         "diverging": ours and fit.diverging,

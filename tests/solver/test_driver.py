@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import tlextras as tlx
+from tlextras.backend import Placement
+from tlextras.solver import Options, Run, Status, Sweep, driver, run_als
+
+DATA = tlx.simulate.cp((8, 9, 10), 3, noise=0.2, random_state=0).data
+
+
+class Shrinking(Sweep):
+    """A slow contraction towards zero, where the loss is one."""
+
+    total = np.array(10.0)
+
+    def __call__(self, point):
+        point = point * np.array([0.5, 0.999])
+        return point, 1 + (point**2).sum(-1), 0 * point[:, 0]
+
+    def cells(self):
+        return 2, 2
+
+
+def test_extrapolation_is_fast_and_never_goes_uphill():
+    run = Run(np.ones(2))
+    run_als(Shrinking(), [run], Options(1, 5000, 1e-12, None, False, Placement("numpy", np.dtype(float))))
+    assert run.status is Status.CONVERGED and run.loss == pytest.approx(1, abs=1e-8)
+    assert (np.diff(run.losses) <= 0).all()
+    assert len(run.losses) < 600  # plain steps would take 9,000
+
+
+def test_the_batches_do_not_change_the_result(monkeypatch):
+    together = tlx.parafac(DATA, 3, n_starts=5, random_state=0)
+    monkeypatch.setattr(driver, "MEMORY_BUDGET", 1)
+    assert tlx.parafac(DATA, 3, n_starts=5, random_state=0).start_losses == pytest.approx(together.start_losses)
+
+
+@pytest.mark.parametrize("sweeps", [1, 13])
+def test_too_few_sweeps_warn_the_caller(backend, sweeps):
+    with pytest.warns(tlx.ConvergenceWarning, match="n_iter_max") as caught:
+        fit = tlx.parafac(DATA, 3, n_iter_max=sweeps, tol=0, random_state=0)
+    assert fit.n_iter == sweeps and not fit.converged and caught[0].filename == __file__
+
+
+def test_a_looser_tolerance_stops_sooner():
+    loose, tight = (tlx.parafac(DATA, 3, tol=tol, n_starts=1) for tol in (1e-2, 1e-12))
+    assert loose.n_iter < tight.n_iter and loose.converged
+
+
+@pytest.mark.parametrize("verbose", [False, True])
+def test_verbose_shows_a_progress_bar(capsys, verbose):
+    tlx.tucker(DATA, 2, verbose=verbose)
+    tlx.sca(list(DATA), 2, model="ind", n_starts=2, verbose=verbose)
+    shown = capsys.readouterr()
+    assert not shown.out and ("sweep" in shown.err) == verbose

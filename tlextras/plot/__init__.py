@@ -1,0 +1,10 @@
+"""Pictures of fits. Each function returns a matplotlib ``Figure``."""
+
+from .cores import core, joint
+from .diagnostics import convergence, residuals, selection
+from .factors import components, loadings, offsets, set_weights, time_courses
+
+__all__ = [
+    "components", "convergence", "core", "joint", "loadings", "offsets", "residuals",
+    "selection", "set_weights", "time_courses",
+]

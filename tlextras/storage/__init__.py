@@ -1,0 +1,5 @@
+"""Keep a fit in one ``.npz`` file, without pickle."""
+
+from .files import load, save
+
+__all__ = ["load", "save"]

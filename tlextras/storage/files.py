@@ -1,0 +1,141 @@
+"""Write and read the archive."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from math import prod
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ..backend import Array
+from ..data.limits import MAX_CELLS
+from ..decomposition import CPFit, SCAFit, TuckerFit
+from .encoding import VERSION, decode, encode
+
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError,
+    AttributeError, LookupError, SyntaxError, TypeError, ValueError,
+)
+
+
+class _TooNewError(Exception):
+    pass
+
+
+def save(fit: CPFit | TuckerFit | SCAFit, path: str | os.PathLike[str]) -> None:
+    """Write a fit to one ``.npz`` file, which any backend and later version can load.
+
+    The file appears whole or not at all: if writing fails, an earlier file at
+    ``path`` is intact.
+
+    Parameters
+    ----------
+    fit : CPFit, TuckerFit or SCAFit
+    path : str or path
+        It is used as given, without adding a suffix.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, numpy as np, tlextras as tlx
+    >>> fit = tlx.parafac(np.arange(24.0).reshape(2, 3, 4), 1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tlx.save(fit, pathlib.Path(folder, "fit.npz"))
+    ...     tlx.load(pathlib.Path(folder, "fit.npz")).loss == fit.loss
+    True
+    """
+    if type(fit) not in (CPFit, TuckerFit, SCAFit):
+        raise TypeError(
+            f"fit must be a result of tlextras, but is a {type(fit).__name__}. The call "
+            "is save(fit, path)."
+        )
+    arrays: dict[str, Array] = {}
+    text = json.dumps({"format": "tlextras", "version": VERSION, "fit": encode(fit, arrays)})
+    arrays["metadata"] = np.frombuffer(text.encode(), np.uint8)
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit that `save` wrote, into the active backend. No code in it is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    CPFit, TuckerFit or SCAFit
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, of another kind, or from a newer version.
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> fit = tlx.load("fit.npz")  # doctest: +SKIP
+    """
+    with open(os.fspath(path), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read_fit(archive, os.fstat(file.fileno()).st_size)
+        except _TooNewError as error:
+            raise ValueError(
+                f"{path} has format version {error}, which is newer than {VERSION}. "
+                "Upgrade tlextras to load it."
+            ) from None
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by tlx.save "
+                f"({type(error).__name__}: {error})."
+            ) from error
+
+
+def _read_fit(archive: zipfile.ZipFile, size: int) -> Any:
+    # Deflate expands about 1000 times at most, so more than that is a lie.
+    declared = sum(member.file_size for member in archive.infolist())
+    if declared > min(8 * MAX_CELLS, 1100 * size):
+        raise ValueError(f"it declares {declared:,} bytes")
+    metadata = json.loads(_read_array(archive, "metadata.npy").tobytes())
+    if metadata["format"] != "tlextras":
+        raise ValueError(f"its format is {metadata['format']!r}")
+    if metadata["version"] > VERSION:
+        raise _TooNewError(metadata["version"])
+    arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()}
+    fit = decode(metadata["fit"], arrays)
+    if not isinstance(fit, CPFit | TuckerFit | SCAFit):
+        raise ValueError("it holds no fit")
+    fit.sizes()  # this fails if the arrays disagree
+    return fit
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        first = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(member)
+        if dtype.hasobject:
+            raise ValueError(f"{name} holds a pickle, which is never loaded")
+        size = archive.getinfo(name).file_size - member.tell()
+        if prod(shape) * dtype.itemsize != size or prod(shape) > size:
+            raise ValueError(f"{name} declares the shape {shape}, but has {size} bytes")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)
