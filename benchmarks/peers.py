@@ -35,26 +35,44 @@ class Race:
         for name, (target, expand, settings) in self.peers.items():
             runs = [self._peer(each, expand, 1) for each in settings]
             lowest = min(loss for _, loss in runs)
-            good = [(t, at) for at, (t, loss) in enumerate(runs) if loss <= lowest * (1 + 1e-5)]
+            good = [
+                (t, at)
+                for at, (t, loss) in enumerate(runs)
+                if loss <= lowest * (1 + 1e-5)
+            ]
             seconds, loss = self._peer(settings[min(good)[1]], expand, repeats)
             ours = partial(self.ours, self.data, n_starts=self.n_starts, random_state=0)
             tries = [timed(partial(ours, tol=tol), repeats) for tol in OUR_TOLS]
-            reached = [t if fit.loss <= loss * (1 + 1e-5) else np.inf for t, fit in tries]
+            reached = [
+                t if fit.loss <= loss * (1 + 1e-5) else np.inf for t, fit in tries
+            ]
             yield self.work, name, seconds, min(reached), reached[-1], target
 
-    def _peer(self, setting: Callable, expand: Callable, repeats: int) -> tuple[float, float]:
-        seconds, models = timed(lambda: [setting(seed) for seed in range(self.n_starts)], repeats)
-        return seconds, min(np.nansum((self.data - expand(model)) ** 2) for model in models)
+    def _peer(
+        self, setting: Callable, expand: Callable, repeats: int
+    ) -> tuple[float, float]:
+        seconds, models = timed(
+            lambda: [setting(seed) for seed in range(self.n_starts)], repeats
+        )
+        return seconds, min(
+            np.nansum((self.data - expand(model)) ** 2) for model in models
+        )
 
 
-def _tensorly(function: Callable, data: object, rank: object, inits: tuple, **choices: tuple) -> list[Callable]:
+def _tensorly(
+    function: Callable, data: object, rank: object, inits: tuple, **choices: tuple
+) -> list[Callable]:
     """Return a setting for each way to start, and each combination of the choices."""
 
     def run(init: str, options: dict, seed: int) -> object:
         init = init if seed == 0 else "random"
-        return function(data, rank, init=init, random_state=seed, n_iter_max=SWEEPS, **options)
+        return function(
+            data, rank, init=init, random_state=seed, n_iter_max=SWEEPS, **options
+        )
 
-    combinations = [dict(zip(choices, each, strict=True)) for each in product(*choices.values())]
+    combinations = [
+        dict(zip(choices, each, strict=True)) for each in product(*choices.values())
+    ]
     return [partial(run, *each) for each in product(inits, combinations)]
 
 
@@ -65,7 +83,9 @@ def _pyttb(function: Callable, data: np.ndarray, rank: object) -> list[Callable]
         np.random.seed(seed)  # noqa: NPY002 (pyttb draws from the global state)
         init = init if seed == 0 else "random"
         with redirect_stdout(None):
-            return function(tensor, rank, init=init, stoptol=TOL, maxiters=SWEEPS, printitn=0)[0]
+            return function(
+                tensor, rank, init=init, stoptol=TOL, maxiters=SWEEPS, printitn=0
+            )[0]
 
     return [partial(run, init) for init in ("random", "nvecs")]
 
@@ -78,7 +98,9 @@ def _cp(work: str, data: np.ndarray, rank: int, n_starts: int) -> Race:
     missing = np.isnan(data)
     choices = {"tol": (TOL,), "linesearch": (False, True)}
     choices |= {"mask": (1.0 * ~missing,)} if missing.any() else {}
-    settings = _tensorly(peer.parafac, np.nan_to_num(data), rank, ("random", "svd"), **choices)
+    settings = _tensorly(
+        peer.parafac, np.nan_to_num(data), rank, ("random", "svd"), **choices
+    )
     peers = {"TensorLy": (10, tl.cp_to_tensor, settings)}
     if not missing.any():  # its cp_als takes no missing cells
         peers["pyttb"] = (10, _full, _pyttb(pyttb.cp_als, data, rank))
@@ -86,16 +108,23 @@ def _cp(work: str, data: np.ndarray, rank: int, n_starts: int) -> Race:
 
 
 def races(quick: bool) -> Iterator[Race]:
-    """Yield the problems. ``quick`` halves the large modes, and skips the kinetic data."""
+    """Yield the problems. ``quick`` makes them smaller, and skips the kinetic data."""
     rng, size = np.random.default_rng(0), 100 if quick else 200
     draw = partial(tlx.simulate.cp, noise=0.1, random_state=rng)
     for name, low in (("mildly", 0), ("severely", 0.5)):  # as in Timmerman (2001)
-        factors = {mode: low + rng.random((n, 4)) for mode, n in enumerate((10, 50, 50))}
+        factors = {
+            mode: low + rng.random((n, 4)) for mode, n in enumerate((10, 50, 50))
+        }
         data = draw((10, 50, 50), 4, factors=factors).data
         yield _cp(f"CP {name} collinear 10x50x50, rank 4, 5 starts", data, 4, 5)
     half = (size // 2,) * 3
     collinear = {mode: rng.random((n, 5)) for mode, n in enumerate(half)}
-    yield _cp(f"CP mildly collinear {half[0]}^3, rank 5, 5 starts", draw(half, 5, factors=collinear).data, 5, 5)
+    yield _cp(
+        f"CP mildly collinear {half[0]}^3, rank 5, 5 starts",
+        draw(half, 5, factors=collinear).data,
+        5,
+        5,
+    )
     yield _cp(f"CP {size}^3, rank 8", draw((size,) * 3, 8).data, 8, 1)
     if not quick:
         kinetic = load_kinetic()
@@ -105,25 +134,55 @@ def races(quick: bool) -> Iterator[Race]:
     ranks = (8, 8, 8)
     data = tlx.simulate.tucker((size,) * 3, ranks, noise=0.1, random_state=rng).data
     peers = {
-        "TensorLy": (20, tl.tucker_to_tensor, _tensorly(peer.tucker, data, ranks, ("random", "svd"), tol=(TOL,))),
+        "TensorLy": (
+            20,
+            tl.tucker_to_tensor,
+            _tensorly(peer.tucker, data, ranks, ("random", "svd"), tol=(TOL,)),
+        ),
         "pyttb": (2, _full, _pyttb(pyttb.tucker_als, data, ranks)),
     }
-    yield Race(f"Tucker {size}^3, ranks (8, 8, 8)", data, partial(tlx.tucker, rank=ranks), 1, peers)
+    yield Race(
+        f"Tucker {size}^3, ranks (8, 8, 8)",
+        data,
+        partial(tlx.tucker, rank=ranks),
+        1,
+        peers,
+    )
 
     data = draw((50, 50, 50), 3, factors={2: tlx.simulate.growth_curves(50, 3)}).data
-    settings = _tensorly(peer.constrained_parafac, data, 3, ("random", "svd"), monotonicity=({2: True},))
+    settings = _tensorly(
+        peer.constrained_parafac, data, 3, ("random", "svd"), monotonicity=({2: True},)
+    )
     ours = partial(tlx.parafac, rank=3, constraints={2: tlx.Monotone()})
-    yield Race("monotone CP 50^3, rank 3", data, ours, 1, {"constrained_parafac": (10, tl.cp_to_tensor, settings)})
+    yield Race(
+        "monotone CP 50^3, rank 3",
+        data,
+        ours,
+        1,
+        {"constrained_parafac": (10, tl.cp_to_tensor, settings)},
+    )
 
     data = draw(half, 5, factors=collinear).data
-    settings = _tensorly(peer.non_negative_parafac_hals, data, 5, ("random", "svd"), tol=(TOL,))
-    ours = partial(tlx.parafac, rank=5, constraints=dict.fromkeys(range(3), tlx.NonNegative()))
+    settings = _tensorly(
+        peer.non_negative_parafac_hals, data, 5, ("random", "svd"), tol=(TOL,)
+    )
+    ours = partial(
+        tlx.parafac, rank=5, constraints=dict.fromkeys(range(3), tlx.NonNegative())
+    )
     peers = {"non_negative_parafac_hals": (5, tl.cp_to_tensor, settings)}
     yield Race(f"non-negative CP {half[0]}^3, rank 5", data, ours, 1, peers)
 
     count = 40 if quick else 200
-    sets = tlx.simulate.sca([300] * count, 30, 4, model="pf2", noise=0.1, random_state=rng).data
-    settings = _tensorly(peer.parafac2, sets, 4, ("random", "svd"), tol=(TOL,), linesearch=(False, True))
+    sets = tlx.simulate.sca(
+        [300] * count, 30, 4, model="pf2", noise=0.1, random_state=rng
+    ).data
+    settings = _tensorly(
+        peer.parafac2, sets, 4, ("random", "svd"), tol=(TOL,), linesearch=(False, True)
+    )
     ours = partial(tlx.sca, rank=4, model="pf2", center=False)
-    peers = {"parafac2": (10, lambda model: np.array(parafac2_to_slices(model)), settings)}
-    yield Race(f"SCA-PF2, {count} sets of 300x30, rank 4", np.array(sets), ours, 1, peers)
+    peers = {
+        "parafac2": (10, lambda model: np.array(parafac2_to_slices(model)), settings)
+    }
+    yield Race(
+        f"SCA-PF2, {count} sets of 300x30, rank 4", np.array(sets), ours, 1, peers
+    )

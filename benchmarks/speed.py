@@ -22,9 +22,18 @@ def draw(results: list[tuple], path: str) -> None:
     figure = Figure(figsize=(9, 1 + 0.32 * len(results)), layout="constrained")
     axes = figure.subplots()
     names = [f"{work}: {peer}" for work, peer, *_ in results]
-    bars = axes.barh(names, [theirs / ours for _, _, theirs, ours, *_ in results], log=True)
+    bars = axes.barh(
+        names, [theirs / ours for _, _, theirs, ours, *_ in results], log=True
+    )
     axes.bar_label(bars, fmt="%.1f", label_type="edge", padding=3)
-    axes.plot([each[-1] for each in results], names, "|", color="C3", markersize=16, label="target")
+    axes.plot(
+        [each[-1] for each in results],
+        names,
+        "|",
+        color="C3",
+        markersize=16,
+        label="target",
+    )
     axes.set(xlabel="times sooner than the peer", xlim=(1, 150))
     axes.invert_yaxis()
     axes.legend(loc="lower right")
@@ -34,21 +43,49 @@ def draw(results: list[tuple], path: str) -> None:
 def main() -> None:
     """Run the parts that the command line asks for."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="smaller arrays, one run each")
+    parser.add_argument(
+        "--quick", action="store_true", help="smaller arrays, one run each"
+    )
     parser.add_argument("--only", choices=PARTS)
-    parser.add_argument("--device", default="cpu", help="for PyTorch and JAX, such as cuda")
+    parser.add_argument(
+        "--device", default="cpu", help="for PyTorch and JAX, such as cuda"
+    )
     parser.add_argument("--plot", help="a file for a plot of the speed-ups")
     options = parser.parse_args()
-    parts, repeats = [options.only] if options.only else PARTS, 1 if options.quick else 5
+    parts, repeats = (
+        [options.only] if options.only else PARTS,
+        1 if options.quick else 5,
+    )
     packages = ("numpy", "tensorly", "pyttb", "torch", "jax")
     print(hardware(), *(f"{name} {version(name)}" for name in packages), sep=", ")
     if "peers" in parts:
-        results = [each for race in peers.races(options.quick) for each in race.results(repeats)]
+        results = [
+            each
+            for race in peers.races(options.quick)
+            for each in race.results(repeats)
+        ]
         print_table(
-            ["work", "peer", "peer (s)", "ours (s)", "ratio", "ratio at our default tol", "target", "met"],
+            [
+                "work",
+                "peer",
+                "peer (s)",
+                "ours (s)",
+                "ratio",
+                "ratio at our default tol",
+                "target",
+                "met",
+            ],
             (
-                [work, peer, f"{theirs:.2f}", f"{ours:.3f}", f"{theirs / ours:.1f}",
-                 f"{theirs / default:.1f}", target, verdict(theirs / ours >= target)]
+                [
+                    work,
+                    peer,
+                    f"{theirs:.2f}",
+                    f"{ours:.3f}",
+                    f"{theirs / ours:.1f}",
+                    f"{theirs / default:.1f}",
+                    target,
+                    verdict(theirs / ours >= target),
+                ]
                 for work, peer, theirs, ours, default, target in results
             ),
         )
@@ -57,11 +94,21 @@ def main() -> None:
     if "costs" in parts:
         print_table(
             ["cost", "ratio", "at most", "met"],
-            ([name, f"{ratio:.2f}", most, verdict(ratio <= most)] for name, ratio, most in costs.costs(options.quick, repeats)),
+            (
+                [name, f"{ratio:.2f}", most, verdict(ratio <= most)]
+                for name, ratio, most in costs.costs(options.quick, repeats)
+            ),
         )
     if "backends" in parts:
         print_table(
-            ["work", "precision", "NumPy (s)", "PyTorch / NumPy", "JAX / NumPy", "JAX compiling (s)"],
+            [
+                "work",
+                "precision",
+                "NumPy (s)",
+                "PyTorch / NumPy",
+                "JAX / NumPy",
+                "JAX compiling (s)",
+            ],
             backends.rows(options.quick, repeats, options.device),
         )
 

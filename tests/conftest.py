@@ -14,11 +14,14 @@ import pytest
 import tensorly as tl
 from hypothesis import HealthCheck, settings
 
-common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+common = {
+    "deadline": None,
+    "database": None,
+    "suppress_health_check": list(HealthCheck),
+}
 settings.register_profile("quick", max_examples=20, derandomize=True, **common)
 settings.register_profile("long", max_examples=300, **common)
 settings.load_profile("quick")
-
 
 
 @pytest.fixture(params=("numpy", "pytorch", "jax"))

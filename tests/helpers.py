@@ -8,7 +8,14 @@ import numpy as np
 from tlextras.backend import library_of
 from tlextras.backend import to_host as host
 
-__all__ = ["BACKENDS", "assert_same", "host", "indicators", "jacobian_rank", "model_values"]
+__all__ = [
+    "BACKENDS",
+    "assert_same",
+    "host",
+    "indicators",
+    "jacobian_rank",
+    "model_values",
+]
 
 BACKENDS = ("numpy", "pytorch", "jax")
 

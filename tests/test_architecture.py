@@ -19,7 +19,10 @@ LAYERS = [
     {"plot", "storage", "testing"},
     {"__init__"},
 ]
-MODULES = {path.relative_to(ROOT).with_suffix("").parts: path.read_text() for path in ROOT.rglob("*.py")}
+MODULES = {
+    path.relative_to(ROOT).with_suffix("").parts: path.read_text()
+    for path in ROOT.rglob("*.py")
+}
 
 
 def imports(module):
@@ -28,27 +31,54 @@ def imports(module):
         if isinstance(node, ast.ImportFrom | ast.Import):
             assert "tlextras" not in ast.unparse(node), "import relatively"
         if isinstance(node, ast.ImportFrom) and node.level:
-            base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            base = (
+                *module[: -node.level],
+                *filter(None, (node.module or "").split(".")),
+            )
             for name in node.names:
-                options = [(*base, name.name), (*base, name.name, "__init__"), base, (*base, "__init__")]
+                options = [
+                    (*base, name.name),
+                    (*base, name.name, "__init__"),
+                    base,
+                    (*base, "__init__"),
+                ]
                 yield next(each for each in options if each in MODULES)
 
 
 def test_imports_point_down_and_never_in_a_circle():
     height = {name: at for at, layer in enumerate(LAYERS) for name in layer}
     graph = {module: set(imports(module)) for module in MODULES}
-    upward = [(own, other) for own in graph for other in graph[own] if height[other[0]] > height[own[0]]]
+    upward = [
+        (own, other)
+        for own in graph
+        for other in graph[own]
+        if height[other[0]] > height[own[0]]
+    ]
     assert not upward
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_only_the_backend_names_torch_or_jax():
-    naming = {module[0] for module, text in MODULES.items() if re.search("torch|jax", text, re.I)}
+    naming = {
+        module[0]
+        for module, text in MODULES.items()
+        if re.search("torch|jax", text, re.I)
+    }
     assert naming == {"backend"}
 
 
 def test_importing_loads_no_optional_dependency():
     code = "import sys, tlextras, tlextras.testing; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
     assert "tlextras" in loaded
-    assert not {"torch", "jax", "pandas", "xarray", "matplotlib", "dask", "hypothesis"} & set(loaded)
+    assert not {
+        "torch",
+        "jax",
+        "pandas",
+        "xarray",
+        "matplotlib",
+        "dask",
+        "hypothesis",
+    } & set(loaded)

@@ -13,7 +13,9 @@ KEYS = ["pupil", "week"]
 
 @pytest.fixture
 def frame(rng):
-    keys = pd.MultiIndex.from_product([["p1", "p2", "p10"], [1, 2, 4, 8, 9, 12]], names=KEYS)
+    keys = pd.MultiIndex.from_product(
+        [["p1", "p2", "p10"], [1, 2, 4, 8, 9, 12]], names=KEYS
+    )
     scores = rng.integers(1, 9, (18, 4)) + 3 * np.arange(18)[:, None] % 18
     return pd.DataFrame(scores, keys, list("dcba")).reset_index()
 
@@ -21,26 +23,40 @@ def frame(rng):
 def test_untidy_tables_give_the_clean_array(frame):
     clean = to_tensor(frame, index=KEYS)
     np.testing.assert_array_equal(clean, frame.iloc[:, 2:].to_numpy().reshape(3, 6, 4))
-    assert clean.dims == (*KEYS, "variable") and list(clean["pupil"]) == ["p1", "p2", "p10"]
+    assert clean.dims == (*KEYS, "variable") and list(clean["pupil"]) == [
+        "p1",
+        "p2",
+        "p10",
+    ]
     categories = pd.CategoricalDtype(["p10", "unused", "p2", "p1"])
     for other in (
-        frame.sample(frac=1, random_state=0), frame.convert_dtypes(), frame.set_index(KEYS),
+        frame.sample(frac=1, random_state=0),
+        frame.convert_dtypes(),
+        frame.set_index(KEYS),
         frame.astype({"pupil": categories, "week": "category", "a": "category"}),
     ):
         xr.testing.assert_equal(to_tensor(other, index=KEYS), clean)
         assert list(to_sets(other, by="pupil")) == ["p1", "p2", "p10"]
     gappy = frame.convert_dtypes().drop(index=7)
     gappy.loc[0, "d"] = pd.NA
-    assert np.argwhere(np.isnan(to_tensor(gappy, index=KEYS).values)).tolist() == [[0, 0, 0]] + [[1, 1, n] for n in range(4)]
+    assert np.argwhere(np.isnan(to_tensor(gappy, index=KEYS).values)).tolist() == [
+        [0, 0, 0]
+    ] + [[1, 1, n] for n in range(4)]
     assert to_tensor(frame, index=KEYS, values="a").shape == (3, 6)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda f: pd.concat([f, f.iloc[[4]]], ignore_index=True), r"rows 4, 18 .*pupil=p1, week=9"),
+        (
+            lambda f: pd.concat([f, f.iloc[[4]]], ignore_index=True),
+            r"rows 4, 18 .*pupil=p1, week=9",
+        ),
         (lambda f: f.assign(b=["1,5"] + ["2"] * 17), r"column 'b'.*'1,5' in row 0"),
-        (lambda f: f.assign(week=f.week.where(f.index != 3)), "'week' is missing in row 3"),
+        (
+            lambda f: f.assign(week=f.week.where(f.index != 3)),
+            "'week' is missing in row 3",
+        ),
         (lambda f: f.assign(pupil=f.pupil.where(f.index != 3, "p1 ")), "look alike"),
         (lambda f: f.assign(**{"Unnamed: 0": f.index}), "no header"),
         (lambda f: f.drop(columns="week"), "'week', which frame lacks"),
@@ -60,13 +76,24 @@ def test_a_huge_cross_of_keys_is_refused():
 def test_modes_go_by_name_and_labels_reach_the_results(backend, frame):
     X = to_tensor(frame, index=KEYS, name="test")
     options = {"rank": 1, "n_starts": 1, "random_state": 0}
-    fit = tlx.parafac(X, offsets=["test"], constraints={"week": tlx.Smooth(n_knots=2)}, **options)
-    plain = tlx.parafac(X.values, offsets=[2], constraints={1: tlx.Smooth(X["week"], n_knots=2)}, **options)
+    fit = tlx.parafac(
+        X, offsets=["test"], constraints={"week": tlx.Smooth(n_knots=2)}, **options
+    )
+    plain = tlx.parafac(
+        X.values,
+        offsets=[2],
+        constraints={1: tlx.Smooth(X["week"], n_knots=2)},
+        **options,
+    )
     assert_same(fit.factors, plain.factors)
     labelled = fit.to_xarray()
     assert labelled["offset_test"].sel(test="a") == host(fit.offsets[(2,)])[3]
-    assert labelled["factor_week"].dims == ("week", "component") and "6 (week)" in repr(fit)
-    assert_same(fit.transform(X.transpose("test", ...).sortby("test")), fit.transform(X))
+    assert labelled["factor_week"].dims == ("week", "component") and "6 (week)" in repr(
+        fit
+    )
+    assert_same(
+        fit.transform(X.transpose("test", ...).sortby("test")), fit.transform(X)
+    )
     assert tlx.scale(tlx.center(X, "pupil"), "test").dims == X.dims
     assert list(tlx.smooth(X, "week", tlx.Monotone(), at=[3, 5])["week"]) == [3, 5]
     assert tlx.rotation.orthomax(tlx.tucker(X, **options)).labels.names == X.dims
@@ -85,10 +112,16 @@ def test_columns_of_sets_are_matched_by_name(frame):
     assert_same(tlx.sca(shuffled, 2, model="p"), fit)
     assert_same(fit.transform([shuffled["p2"]]), fit.transform([sets["p2"]]))
     assert list(fit.to_xarray()["row_label"][:3]) == [1, 2, 4] and "set p" in repr(fit)
-    covariances = [tlx.sca_from_covariances([x.cov() for x in each.values()], 2, model="p") for each in (sets, shuffled)]
+    covariances = [
+        tlx.sca_from_covariances([x.cov() for x in each.values()], 2, model="p")
+        for each in (sets, shuffled)
+    ]
     np.testing.assert_allclose(*(each.loadings for each in covariances))
     fitter = lambda data: tlx.sca(data, 1, model="p")  # noqa: E731
-    presses = [tlx.selection.cross_validate(fitter, each, random_state=0).press for each in (sets, shuffled)]
+    presses = [
+        tlx.selection.cross_validate(fitter, each, random_state=0).press
+        for each in (sets, shuffled)
+    ]
     assert presses[0] == presses[1]
     with pytest.raises(ValueError, match=r"set p2 .*other levels.*a, z"):
         tlx.sca(sets | {"p2": sets["p2"].rename(columns={"a": "z"})}, 2, model="p")
@@ -96,11 +129,23 @@ def test_columns_of_sets_are_matched_by_name(frame):
 
 def test_from_a_file_to_a_figure():
     frame = pd.read_csv(datasets.path_of("learning_to_read"))
-    X = tlx.tables.to_tensor(frame, index=["pupil", "week"], name="test") / [47, 10, 10, 15, 15]
+    X = tlx.tables.to_tensor(frame, index=["pupil", "week"], name="test") / [
+        47,
+        10,
+        10,
+        15,
+        15,
+    ]
     fit = tlx.tucker(X, (2, 2, 1), constraints={"week": tlx.Smooth()}, random_state=0)
     assert fit.fit_percent == pytest.approx(96.1816, abs=0.005)
-    assert [axes.get_xlabel() for axes in tlx.plot.components(fit).axes] == ["pupil", "week", "test"]
+    assert [axes.get_xlabel() for axes in tlx.plot.components(fit).axes] == [
+        "pupil",
+        "week",
+        "test",
+    ]
 
     sets = tlx.tables.to_sets(pd.read_csv(datasets.path_of("student_mood")), by="id")
     fit = tlx.rotation.orthomax(tlx.sca(sets, (3, 3, 2), scale=True, random_state=0))
-    assert fit.to_xarray()["loadings"].sel(variable="Nervous", variable_component=0) > 0.7
+    assert (
+        fit.to_xarray()["loadings"].sel(variable="Nervous", variable_component=0) > 0.7
+    )

@@ -66,7 +66,8 @@ def congruence(fit: Any, other: Any, *, ignore: Any = ()) -> float:
     )
     if weights.ndim > 1 or others.ndim > 1 or len(factors) != len(targets):
         raise ValueError(
-            "fit and other must both be CP solutions of one order. For Tucker, use agreement."
+            "fit and other must both be CP solutions of one order. For Tucker, use "
+            "agreement."
         )
     labels = fit.labels if isinstance(fit, Fit) else Labels.of(None, len(factors))
     modes = comparable(factors, targets, labels.modes(ignore, "ignore"))
@@ -169,7 +170,8 @@ def _cells_for(tensor: Any, fit: Any, shape: tuple[int, ...]) -> Cells:
     )
     if cells.values.shape != shape:
         raise ValueError(
-            f"fit is for an array of shape {shape}, but the data have {cells.values.shape}."
+            f"fit is for an array of shape {shape}, but the data have "
+            f"{cells.values.shape}."
         )
     return cells
 

@@ -25,7 +25,11 @@ from .decomposition.sets.finish import finish
 from .decomposition.sets.models import read_structure
 from .decomposition.sets.scaling import Parts, by_component
 
-_EXACT: dict[str, Any] = {"losses": (0.0,), "start_histories": ((0.0,),), "converged": True}
+_EXACT: dict[str, Any] = {
+    "losses": (0.0,),
+    "start_histories": ((0.0,),),
+    "converged": True,
+}
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,11 @@ __all__ = ["to_sets", "to_tensor"]
 
 
 def to_tensor(
-    frame: Any, *, index: Sequence[Hashable], values: Any = None, name: str | None = None
+    frame: Any,
+    *,
+    index: Sequence[Hashable],
+    values: Any = None,
+    name: str | None = None,
 ) -> Any:
     """Arrange a table with a row per combination of keys as a labelled array.
 
@@ -61,7 +65,10 @@ def to_tensor(
     _, group, counts = np.unique(cells, return_inverse=True, return_counts=True)
     if len(repeated := np.flatnonzero(counts[group] > 1)):
         first = repeated[0]
-        key = ", ".join(f"{k}={each[c[first]]}" for k, each, c in zip(keys, levels, codes, strict=True))
+        key = ", ".join(
+            f"{k}={each[c[first]]}"
+            for k, each, c in zip(keys, levels, codes, strict=True)
+        )
         raise ValueError(
             f"The rows {some_of(frame.index[group == group[first]])} of frame have the "
             f"same keys ({key}); in all, {len(repeated)} rows share theirs. Drop or "
@@ -72,10 +79,14 @@ def to_tensor(
     array[cells] = numbers
     dims = [*map(str, keys), name or str(frame.columns.name or "variable")]
     if len(set(dims)) < len(dims) and (values is None or is_sequence(values)):
-        raise ValueError(f"The mode of the values is called {dims[-1]!r}, as a key is. Set name.")
+        raise ValueError(
+            f"The mode of the values is called {dims[-1]!r}, as a key is. Set name."
+        )
     coordinates = dict(zip(dims, [*levels, read_levels(columns)], strict=True))
     if values is not None and not is_sequence(values):
-        return xarray.DataArray(array.reshape(shape[:-1]), [*zip(dims, levels, strict=False)])
+        return xarray.DataArray(
+            array.reshape(shape[:-1]), [*zip(dims, levels, strict=False)]
+        )
     return xarray.DataArray(array.reshape(shape), coordinates, dims)
 
 
@@ -105,14 +116,20 @@ def to_sets(frame: Any, *, by: Any, values: Any = None) -> dict[Any, Any]:
     """
     keys, codes, levels = _read_keys(frame, by, "by")
     columns = _value_columns(frame, values, keys)
-    table = type(frame)(_read_values(frame, columns), index=frame.index, columns=columns)
+    table = type(frame)(
+        _read_values(frame, columns), index=frame.index, columns=columns
+    )
     if shared := [key for key in keys if key not in frame.columns]:
         whole = len(shared) == table.index.nlevels
         table = table.reset_index(drop=True) if whole else table.droplevel(shared)
-    names = [list(each) if each.dtype.kind in "Mm" else each.tolist() for each in levels]
+    names = [
+        list(each) if each.dtype.kind in "Mm" else each.tolist() for each in levels
+    ]
     sets = {}
     for _, rows in sorted(table.groupby(codes).indices.items()):
-        name = tuple(each[code[rows[0]]] for each, code in zip(names, codes, strict=True))
+        name = tuple(
+            each[code[rows[0]]] for each, code in zip(names, codes, strict=True)
+        )
         sets[name if len(name) > 1 else name[0]] = table.iloc[rows]
     return sets
 
@@ -131,27 +148,41 @@ def _check_names(frame: Any, names: list[Any], known: list[Any], argument: str) 
         raise ValueError(f"{argument} must name at least one column, and each once.")
 
 
-def _read_keys(frame: Any, keys: Any, argument: str) -> tuple[list[Any], list[Array], list[Array]]:
+def _read_keys(
+    frame: Any, keys: Any, argument: str
+) -> tuple[list[Any], list[Array], list[Array]]:
     """Return the keys, each row's level of each, and their sorted levels."""
     if not is_table(frame):
-        raise TypeError(f"frame must be a pandas DataFrame, but is a {type(frame).__name__}.")
+        raise TypeError(
+            f"frame must be a pandas DataFrame, but is a {type(frame).__name__}."
+        )
     if not len(frame) or frame.columns.has_duplicates:
-        raise ValueError("frame must have at least one row, and no two columns of one name.")
+        raise ValueError(
+            "frame must have at least one row, and no two columns of one name."
+        )
     keys, codes, levels = _listed(keys), [], []
-    _check_names(frame, keys, [*frame.columns, *filter(None, frame.index.names)], argument)
+    _check_names(
+        frame, keys, [*frame.columns, *filter(None, frame.index.names)], argument
+    )
     for key in keys:
-        column = frame[key] if key in frame.columns else frame.index.get_level_values(key)
+        column = (
+            frame[key] if key in frame.columns else frame.index.get_level_values(key)
+        )
         code, found = column.factorize()
         if (code < 0).any():
             raise ValueError(
-                f"The key {key!r} is missing in row {some_of(frame.index[code < 0])} of "
-                "frame. Fill it in, or drop such rows."
+                f"The key {key!r} is missing in row {some_of(frame.index[code < 0])} "
+                "of frame. Fill it in, or drop such rows."
             )
         labels = read_levels(found)
         if getattr(column.dtype, "ordered", False):
             order = np.argsort(found.codes)
         else:
-            order = _text_order(labels, key) if labels.dtype.kind == "U" else np.argsort(labels)
+            order = (
+                _text_order(labels, key)
+                if labels.dtype.kind == "U"
+                else np.argsort(labels)
+            )
         codes.append(np.argsort(order)[code])
         levels.append(labels[order])
     return keys, codes, levels
@@ -168,14 +199,24 @@ def _text_order(labels: Array, key: Any) -> Array:
             )
         seen[plain] = label
     pieces = [re.split(r"(\d+)", plain) for plain in seen]
-    natural = [[int(p) if at % 2 else p for at, p in enumerate(each)] for each in pieces]
-    return np.array(sorted(range(len(labels)), key=lambda at: (natural[at], labels[at])))
+    natural = [
+        [int(p) if at % 2 else p for at, p in enumerate(each)] for each in pieces
+    ]
+    return np.array(
+        sorted(range(len(labels)), key=lambda at: (natural[at], labels[at]))
+    )
 
 
 def _value_columns(frame: Any, values: Any, keys: list[Any]) -> list[Any]:
-    columns = [c for c in frame.columns if c not in keys] if values is None else _listed(values)
+    columns = (
+        [c for c in frame.columns if c not in keys]
+        if values is None
+        else _listed(values)
+    )
     _check_names(frame, columns, [c for c in frame.columns if c not in keys], "values")
-    if values is None and (odd := [c for c in columns if str(c).startswith("Unnamed: ")]):
+    if values is None and (
+        odd := [c for c in columns if str(c).startswith("Unnamed: ")]
+    ):
         raise ValueError(
             f"The column {odd[0]!r} of frame had no header, so it may hold row numbers "
             "or nothing. Drop it, or list the columns to use in values."
@@ -189,12 +230,16 @@ def _read_values(frame: Any, columns: list[Any]) -> Array:
         try:
             read.append(read_numbers(frame[name], f"The column {name!r} of frame"))
         except TypeError as error:
-            numbers = optional("pandas", "tables").to_numeric(frame[name].astype(str), errors="coerce")
+            numbers = optional("pandas", "tables").to_numeric(
+                frame[name].astype(str), errors="coerce"
+            )
             odd = frame[name][numbers.isna() & frame[name].notna()]
-            example = f", such as {odd.iloc[0]!r} in row {odd.index[0]}" if len(odd) else ""
+            example = (
+                f", such as {odd.iloc[0]!r} in row {odd.index[0]}" if len(odd) else ""
+            )
             raise ValueError(
-                f"The column {name!r} of frame holds text or dates{example}. Convert it "
-                "to numbers (see decimal and na_values of pandas.read_csv), or leave it "
-                "out of values."
+                f"The column {name!r} of frame holds text or dates{example}. Convert "
+                "it to numbers (see decimal and na_values of pandas.read_csv), or "
+                "leave it out of values."
             ) from error
     return np.stack(read, axis=1)

@@ -15,17 +15,37 @@ from helpers import assert_same
 from tlextras.backend import map_arrays, map_tuples
 from tlextras.solver import driver
 
-pytestmark = pytest.mark.filterwarnings("ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning"
+)
 on_torch = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
 on_jax = pytest.mark.parametrize("backend", ["jax"], indirect=True)
 
 SPARSE = np.arange(8).reshape(2, 2, 2) % 3 > 0
 FITTERS = {
-    "cp": partial(tlx.parafac, rank=2, offsets=[1], constraints={0: tlx.NonNegative(), 1: tlx.Unimodal(), 2: tlx.Monotone(n_knots=3)}),
-    "cp weighted": partial(tlx.parafac, rank=2, constraints={0: tlx.Orthogonal(), 1: tlx.Monotone(), 2: tlx.Smooth(n_knots=2)}),
-    "tucker": partial(tlx.tucker, rank=(None, 2, 2), offsets=[1, 2], constraints={2: tlx.Monotone()}),
+    "cp": partial(
+        tlx.parafac,
+        rank=2,
+        offsets=[1],
+        constraints={
+            0: tlx.NonNegative(),
+            1: tlx.Unimodal(),
+            2: tlx.Monotone(n_knots=3),
+        },
+    ),
+    "cp weighted": partial(
+        tlx.parafac,
+        rank=2,
+        constraints={0: tlx.Orthogonal(), 1: tlx.Monotone(), 2: tlx.Smooth(n_knots=2)},
+    ),
+    "tucker": partial(
+        tlx.tucker, rank=(None, 2, 2), offsets=[1, 2], constraints={2: tlx.Monotone()}
+    ),
     "masked": partial(tlx.tucker, rank=2, core_mask=SPARSE),
-    **{model: partial(tlx.sca, rank=2, model=model) for model in ("p", "pf2", "ind", "ecp")},
+    **{
+        model: partial(tlx.sca, rank=2, model=model)
+        for model in ("p", "pf2", "ind", "ecp")
+    },
     "t3": partial(tlx.sca, rank=(2, 2, 2)),
 }
 each_fitter = pytest.mark.parametrize("name", FITTERS)
@@ -41,18 +61,51 @@ def tour(data):
     """Call every public function that returns arrays, and yield those."""
     options = {"n_starts": 2, "n_iter_max": 10, "random_state": 0}
     cp, tucker, t3 = (FITTERS[name](data, **options) for name in ("cp", "tucker", "t3"))
-    yield from (tlx.center(data, 0), tlx.scale(data, 1), tlx.smooth(data, 2, tlx.Smooth(n_knots=2)))
+    yield from (
+        tlx.center(data, 0),
+        tlx.scale(data, 1),
+        tlx.smooth(data, 2, tlx.Smooth(n_knots=2)),
+    )
     for fit in (cp, tucker, tlx.rotation.orthomax(tucker), tlx.rotation.align(cp, cp)):
-        yield from (*fit.factors, *fit.offsets.values(), fit.decomposition[0], fit.to_tensor())
-        yield from (fit.transform(data), fit.curves(2, [1.5]), fit.fit_per_term, tlx.metrics.fit_per_level(data, fit, 0))
-    for fit in (t3, tlx.rotation.simplimax(t3, n_nonzero=4), tlx.rotation.align(t3, t3)):
-        yield from (fit.loadings, fit.core, *fit.scores, *fit.to_slices(), *fit.transform(data[:1]))
+        yield from (
+            *fit.factors,
+            *fit.offsets.values(),
+            fit.decomposition[0],
+            fit.to_tensor(),
+        )
+        yield from (
+            fit.transform(data),
+            fit.curves(2, [1.5]),
+            fit.fit_per_term,
+            tlx.metrics.fit_per_level(data, fit, 0),
+        )
+    for fit in (
+        t3,
+        tlx.rotation.simplimax(t3, n_nonzero=4),
+        tlx.rotation.align(t3, t3),
+    ):
+        yield from (
+            fit.loadings,
+            fit.core,
+            *fit.scores,
+            *fit.to_slices(),
+            *fit.transform(data[:1]),
+        )
     yield tlx.sca_from_covariances(t3.covariances(), 2, model="p").loadings
     plain = partial(tlx.parafac, rank=1, **options)
     yield tlx.recover_offsets(data, plain(tlx.center(data, 0)), [1]).weights
     yield tlx.selection.bootstrap(plain, data, n_resamples=2).lower.weights
-    yield tlx.selection.compare(plain, data, [1], criteria=["press", "split_half", "core_consistency"], n_folds=2, n_splits=1).best_fit.weights
-    assert tlx.metrics.agreement(tucker, tucker) == pytest.approx(tlx.metrics.congruence(cp, cp))
+    yield tlx.selection.compare(
+        plain,
+        data,
+        [1],
+        criteria=["press", "split_half", "core_consistency"],
+        n_folds=2,
+        n_splits=1,
+    ).best_fit.weights
+    assert tlx.metrics.agreement(tucker, tucker) == pytest.approx(
+        tlx.metrics.congruence(cp, cp)
+    )
     assert tlx.knot_scores(data, 2) and tlx.plot.residuals(data, cp) and cp.to_xarray()
 
 
@@ -60,9 +113,13 @@ def tour(data):
 def test_nothing_is_made_on_the_default_device(backend, tmp_path):
     data = torch.tensor(gappy(), dtype=torch.float32)
     with torch.device("meta"):
-        assert {(each.device.type, each.dtype) for each in tour(data)} == {("cpu", torch.float32)}
+        assert {(each.device.type, each.dtype) for each in tour(data)} == {
+            ("cpu", torch.float32)
+        }
         for fitter in FITTERS.values():
-            tlx.save(fit := fitter(data, n_starts=2, n_iter_max=10), tmp_path / "fit.npz")
+            tlx.save(
+                fit := fitter(data, n_starts=2, n_iter_max=10), tmp_path / "fit.npz"
+            )
             assert_same(tlx.load(tmp_path / "fit.npz"), fit)
 
 
@@ -70,13 +127,18 @@ def test_nothing_is_made_on_the_default_device(backend, tmp_path):
 def test_results_stay_on_the_second_device(backend):
     second = jax.devices("cpu")[1]
     data = jax.device_put(gappy().astype(np.float32), second)
-    assert {(each.device, each.dtype.name) for each in tour(data)} == {(second, "float32")}
+    assert {(each.device, each.dtype.name) for each in tour(data)} == {
+        (second, "float32")
+    }
 
 
 @on_jax
 @pytest.mark.parametrize("name", ["cp", "tucker", "t3"])
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(backend, name, caplog):
-    first, second = (tlx.simulate.cp((6, 7, 9), 2, noise=0.05, random_state=seed).data for seed in (0, 1))
+    first, second = (
+        tlx.simulate.cp((6, 7, 9), 2, noise=0.05, random_state=seed).data
+        for seed in (0, 1)
+    )
     with jax.log_compiles():
         FITTERS[name](first, n_starts=3, random_state=0)
         assert "Compiling" in caplog.text
@@ -99,7 +161,9 @@ class Recorder(TorchDispatchMode):
 @each_fitter
 def test_the_host_reads_once_in_ten_sweeps(backend, name, monkeypatch):
     reads, numpy = [], torch.Tensor.numpy
-    monkeypatch.setattr(torch.Tensor, "numpy", lambda self: reads.append(1) or numpy(self))
+    monkeypatch.setattr(
+        torch.Tensor, "numpy", lambda self: reads.append(1) or numpy(self)
+    )
     counts = []
     for sweeps in (10, 40):
         reads.clear()
@@ -114,19 +178,29 @@ def operations(name, size, n_starts, monkeypatch):
     seen = []
     with monkeypatch.context() as patch:
         advance = driver._advance
-        patch.setattr(driver, "_advance", lambda *args: seen.append(args) or advance(*args))
+        patch.setattr(
+            driver, "_advance", lambda *args: seen.append(args) or advance(*args)
+        )
         FITTERS[name](gappy(size), n_starts=1, n_iter_max=1)
     sweep, state, _, tol = map_arrays(lambda tensor: tensor.to("meta"), seen[-1])
     state = map_tuples(lambda tensor: torch.cat([tensor] * n_starts), state)
     with Recorder() as recorder:
         advance(sweep, state, 1, tol)
     # Whether a reshape is a view or a copy depends on the sizes.
-    return {op: n for op, n in recorder.calls.items() if op not in ("view", "_unsafe_view", "clone")}
+    return {
+        op: n
+        for op, n in recorder.calls.items()
+        if op not in ("view", "_unsafe_view", "clone")
+    }
 
 
 @on_torch
 @each_fitter
-def test_a_sweep_needs_no_values_and_its_operations_do_not_grow(backend, name, monkeypatch):
+def test_a_sweep_needs_no_values_and_its_operations_do_not_grow(
+    backend, name, monkeypatch
+):
     few, many = operations(name, 4, 2, monkeypatch), operations(name, 5, 7, monkeypatch)
     assert few == many and tl.get_backend() == "pytorch"
-    assert not {"linalg_lstsq", "linalg_eig", "nonzero", "_local_scalar_dense"} & set(few)
+    assert not {"linalg_lstsq", "linalg_eig", "nonzero", "_local_scalar_dense"} & set(
+        few
+    )

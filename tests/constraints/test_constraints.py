@@ -42,7 +42,9 @@ class Lying(tlx.NonNegative):
     sign_free = True
 
 
-@pytest.mark.parametrize(("constraint", "promise"), [(Clipped(), "cone"), (Lying(), "sign_free")])
+@pytest.mark.parametrize(
+    ("constraint", "promise"), [(Clipped(), "cone"), (Lying(), "sign_free")]
+)
 def test_the_contract_can_fail(constraint, promise):
     with pytest.raises(AssertionError, match=promise):
         check_constraint(constraint)
@@ -57,9 +59,16 @@ def test_the_active_set_matches_scipy(backend, rng, warm):
     basis = i_splines(np.linspace(0, 1, 40), np.linspace(0, 1, 12), 2, increasing=True)
     targets = rng.normal(size=(8, 40)).cumsum(1)
     start = rng.normal(size=(8, 13)) * warm
-    problem = np.tile(basis.T @ basis, (8, 1, 1)), targets @ basis, np.ones(13, bool), start
+    problem = (
+        np.tile(basis.T @ basis, (8, 1, 1)),
+        targets @ basis,
+        np.ones(13, bool),
+        start,
+    )
     found = host(solve_non_negative(*on_backend(*problem), 40))
-    np.testing.assert_allclose(found, [nnls(basis, target)[0] for target in targets], atol=1e-6)
+    np.testing.assert_allclose(
+        found, [nnls(basis, target)[0] for target in targets], atol=1e-6
+    )
 
 
 def test_weighted_order_constraints_match_scipy(backend, rng):
@@ -68,7 +77,10 @@ def test_weighted_order_constraints_match_scipy(backend, rng):
 
     def best_peak(y, w):
         splits = (
-            np.append(isotonic_regression(y[:at], weights=w[:at]).x, isotonic_regression(y[at:], weights=w[at:], increasing=False).x)
+            np.append(
+                isotonic_regression(y[:at], weights=w[:at]).x,
+                isotonic_regression(y[at:], weights=w[at:], increasing=False).x,
+            )
             for at in range(1, 12)
         )
         return min(splits, key=lambda fit: (w * (y - fit) ** 2).sum())
@@ -80,16 +92,22 @@ def test_weighted_order_constraints_match_scipy(backend, rng):
     for constraint, peer in peers.items():
         bound, *arguments = on_backend(constraint.bind(12), values, 0 * values, weights)
         expected = list(map(peer, values[:, 0], weights[:, 0]))
-        np.testing.assert_allclose(host(bound.improve(*arguments))[:, 0], expected, atol=1e-10)
+        np.testing.assert_allclose(
+            host(bound.improve(*arguments))[:, 0], expected, atol=1e-10
+        )
 
 
 def test_smooth_matches_scipy_on_irregular_fibres(backend, rng):
     times, at = np.sort(rng.random(30)), np.linspace(0.1, 0.9, 7)
     data = np.where(rng.random((3, 30, 2)) < 0.3, np.nan, rng.normal(size=(3, 30, 2)))
-    found = host(tlx.smooth(data, 1, tlx.Smooth(times, n_knots=3, bounds=(0, 1)), at=at))
+    found = host(
+        tlx.smooth(data, 1, tlx.Smooth(times, n_knots=3, bounds=(0, 1)), at=at)
+    )
     for i, k in np.ndindex(3, 2):
         seen = ~np.isnan(data[i, :, k])
-        spline = make_lsq_spline(times[seen], data[i, seen, k], [0] * 4 + [0.5] + [1] * 4)
+        spline = make_lsq_spline(
+            times[seen], data[i, seen, k], [0] * 4 + [0.5] + [1] * 4
+        )
         np.testing.assert_allclose(found[i, :, k], spline(at), atol=1e-8)
 
 
@@ -101,20 +119,33 @@ def test_monotone_smoothing_matches_scipy(rng):
     ordered = tlx.smooth(data, 1, tlx.Monotone(increasing=False))
     for row, curve, steps in zip(data, found, ordered, strict=True):
         seen = ~np.isnan(row)
-        np.testing.assert_allclose(curve, basis @ nnls(basis[seen], row[seen])[0], atol=1e-7)
-        np.testing.assert_allclose(steps[seen], isotonic_regression(row[seen], increasing=False).x)
+        np.testing.assert_allclose(
+            curve, basis @ nnls(basis[seen], row[seen])[0], atol=1e-7
+        )
+        np.testing.assert_allclose(
+            steps[seen], isotonic_regression(row[seen], increasing=False).x
+        )
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])
 @pytest.mark.parametrize("n_fibres", [3, 20])
 def test_knot_scores_equal_leaving_each_cell_out(rng, missing, n_fibres):
-    data = np.where(rng.random((n_fibres, 14)) < missing, np.nan, rng.normal(5, size=(n_fibres, 14)))
-    basis = np.column_stack([np.vander(np.arange(14), 2), np.maximum(np.arange(14) - 6.5, 0)])
+    data = np.where(
+        rng.random((n_fibres, 14)) < missing, np.nan, rng.normal(5, size=(n_fibres, 14))
+    )
+    basis = np.column_stack(
+        [np.vander(np.arange(14), 2), np.maximum(np.arange(14) - 6.5, 0)]
+    )
     errors = []
     for row, cell in np.argwhere(~np.isnan(data)):
         rest = ~np.isnan(data[row]) & (np.arange(14) != cell)
-        errors.append(data[row, cell] - basis[cell] @ np.linalg.lstsq(basis[rest], data[row, rest])[0])
-    assert tlx.knot_scores(data, 1, candidates=[3], degree=1) == pytest.approx({3: np.mean(np.square(errors))})
+        errors.append(
+            data[row, cell]
+            - basis[cell] @ np.linalg.lstsq(basis[rest], data[row, rest])[0]
+        )
+    assert tlx.knot_scores(data, 1, candidates=[3], degree=1) == pytest.approx(
+        {3: np.mean(np.square(errors))}
+    )
 
 
 @pytest.mark.parametrize("kind", [tlx.Smooth, tlx.Monotone])
@@ -123,11 +154,29 @@ def test_times_may_be_shuffled_repeated_or_dates(rng, kind, n_knots):
     data = rng.random((4, 3, 12)) + np.sqrt(TIMES)
     order, options = np.argsort(TIMES), {"n_knots": n_knots} if n_knots else {}
     dates = pd.Timestamp("2020-03-01") + pd.to_timedelta(TIMES, "D")
-    expected = tlx.parafac(data[..., order], 1, constraints={2: kind(TIMES[order], **options)}, random_state=0)
-    for times in (TIMES, list(TIMES), dates, pd.Series(dates.tz_localize("UTC")), list(dates.to_pydatetime()), dates - dates[1]):
-        fit = tlx.parafac(data, 1, constraints={2: kind(times, **options)}, random_state=0)
-        np.testing.assert_allclose(fit.factors[2][order], expected.factors[2], atol=1e-5)
-        np.testing.assert_allclose(fit.curves(2, times[:2]), fit.factors[2][:2], atol=1e-10)
+    expected = tlx.parafac(
+        data[..., order],
+        1,
+        constraints={2: kind(TIMES[order], **options)},
+        random_state=0,
+    )
+    for times in (
+        TIMES,
+        list(TIMES),
+        dates,
+        pd.Series(dates.tz_localize("UTC")),
+        list(dates.to_pydatetime()),
+        dates - dates[1],
+    ):
+        fit = tlx.parafac(
+            data, 1, constraints={2: kind(times, **options)}, random_state=0
+        )
+        np.testing.assert_allclose(
+            fit.factors[2][order], expected.factors[2], atol=1e-5
+        )
+        np.testing.assert_allclose(
+            fit.curves(2, times[:2]), fit.factors[2][:2], atol=1e-10
+        )
     with pytest.raises(TypeError, match="holds numbers"):
         fit.curves(2, [1.5])
 
@@ -137,7 +186,9 @@ def test_undetermined_curves_are_never_silent(rng):
     with pytest.raises(ValueError, match="14 splines, but mode 2 has data at only 12"):
         tlx.parafac(data, 1, constraints={2: tlx.Smooth(n_knots=12)})
     with pytest.warns(UserWarning, match="knot span 6.33333 to 12.6667"):
-        fit = tlx.parafac(data, 1, constraints={2: tlx.Smooth(gap, n_knots=4)}, random_state=0)
+        fit = tlx.parafac(
+            data, 1, constraints={2: tlx.Smooth(gap, n_knots=4)}, random_state=0
+        )
     with pytest.raises(ValueError, match="no data in the knot span"):
         tlx.smooth(data, 2, tlx.Smooth(gap, n_knots=8, degree=1))
     with pytest.warns(UserWarning, match="outside"):
@@ -152,11 +203,19 @@ def test_undetermined_curves_are_never_silent(rng):
 @pytest.mark.parametrize(
     ("options", "word"),
     [
-        ({"n_knots": 1}, "n_knots"), ({"n_knots": "auto"}, "n_knots"), ({"degree": -1}, "degree"),
-        ({"knots": "even"}, "knots"), ({"knots": [3, 1]}, "knots"), ({"bounds": (2, 1)}, "bounds"),
-        ({"bounds": (1, 5)}, "bounds"), ({"times": [1, 2]}, "times"), ({"times": "abc"}, "times"),
-        ({"times": [np.nan] * 8}, "times"), ({"times": [1] * 8}, "two different times"),
-        ({"knots": [0, 3, 7], "n_knots": 5}, "n_knots"), ({"non_negative": "yes"}, "non_negative"),
+        ({"n_knots": 1}, "n_knots"),
+        ({"n_knots": "auto"}, "n_knots"),
+        ({"degree": -1}, "degree"),
+        ({"knots": "even"}, "knots"),
+        ({"knots": [3, 1]}, "knots"),
+        ({"bounds": (2, 1)}, "bounds"),
+        ({"bounds": (1, 5)}, "bounds"),
+        ({"times": [1, 2]}, "times"),
+        ({"times": "abc"}, "times"),
+        ({"times": [np.nan] * 8}, "times"),
+        ({"times": [1] * 8}, "two different times"),
+        ({"knots": [0, 3, 7], "n_knots": 5}, "n_knots"),
+        ({"non_negative": "yes"}, "non_negative"),
     ],
     ids=str,
 )

@@ -20,9 +20,15 @@ def test_center_skips_missing_cells(backend, rng, across):
 def test_scale_gives_slabs_a_root_mean_square_of_one(backend, rng):
     data = rng.normal(size=(5, 4, 7)) * np.array([1e-200, 1, 1e200, 0])[:, None]
     data[0, :, 0] = np.nan
-    np.testing.assert_allclose(np.nanmean(host(tlx.scale(data, 1)) ** 2, (0, 2)), [1, 1, 1, 0])
+    np.testing.assert_allclose(
+        np.nanmean(host(tlx.scale(data, 1)) ** 2, (0, 2)), [1, 1, 1, 0]
+    )
 
 
-@pytest.mark.parametrize("terms", [((),), ((0,), (2,)), ((0, 1), (1, 2), (3,)), ((0, 1, 2), (2, 3))], ids=str)
+@pytest.mark.parametrize(
+    "terms", [((),), ((0,), (2,)), ((0, 1), (1, 2), (3,)), ((0, 1, 2), (2, 3))], ids=str
+)
 def test_the_number_of_offsets_is_the_rank_of_their_design(terms):
-    assert count_offsets(terms, (2, 3, 4, 3)) == np.linalg.matrix_rank(indicators((2, 3, 4, 3), terms))
+    assert count_offsets(terms, (2, 3, 4, 3)) == np.linalg.matrix_rank(
+        indicators((2, 3, 4, 3), terms)
+    )

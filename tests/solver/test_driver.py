@@ -23,7 +23,11 @@ class Shrinking(Sweep):
 
 def test_extrapolation_is_fast_and_never_goes_uphill():
     run = Run(np.ones(2))
-    run_als(Shrinking(), [run], Options(1, 5000, 1e-12, None, False, Placement("numpy", np.dtype(float))))
+    run_als(
+        Shrinking(),
+        [run],
+        Options(1, 5000, 1e-12, None, False, Placement("numpy", np.dtype(float))),
+    )
     assert run.status is Status.CONVERGED and run.loss == pytest.approx(1, abs=1e-8)
     assert (np.diff(run.losses) <= 0).all()
     assert len(run.losses) < 600  # plain steps would take 9,000
@@ -32,7 +36,9 @@ def test_extrapolation_is_fast_and_never_goes_uphill():
 def test_the_batches_do_not_change_the_result(monkeypatch):
     together = tlx.parafac(DATA, 3, n_starts=5, random_state=0)
     monkeypatch.setattr(driver, "MEMORY_BUDGET", 1)
-    assert tlx.parafac(DATA, 3, n_starts=5, random_state=0).start_losses == pytest.approx(together.start_losses)
+    assert tlx.parafac(
+        DATA, 3, n_starts=5, random_state=0
+    ).start_losses == pytest.approx(together.start_losses)
 
 
 @pytest.mark.parametrize("sweeps", [1, 13])

@@ -1,6 +1,15 @@
 """What sweeps need beyond TensorLy's API. No other package names torch or jax."""
 
-from .arrays import Array, Placement, Tensor, installed_backends, library_of, on_host, to_host, using
+from .arrays import (
+    Array,
+    Placement,
+    Tensor,
+    installed_backends,
+    library_of,
+    on_host,
+    to_host,
+    using,
+)
 from .control import compiled, compiles_per_shape, repeat_until, scan
 from .tree import Node, map_arrays, map_tuples
 

@@ -62,7 +62,9 @@ def expand_core(core: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
     """Multiply a core by a factor in each mode that has one."""
     given = [(mode, f) for mode, f in enumerate(factors) if f is not None][::-1]
     # The mode that grows least goes first, to keep the steps between small.
-    for mode, factor in sorted(given, key=lambda pair: pair[1].shape[2] / pair[1].shape[1]):
+    for mode, factor in sorted(
+        given, key=lambda pair: pair[1].shape[2] / pair[1].shape[1]
+    ):
         core = mode_product(core, factor.mT, mode)
     return core
 

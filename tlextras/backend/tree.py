@@ -1,6 +1,6 @@
 """Nested structures of arrays, taken apart for devices and for the compiler."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from .arrays import Tensor, library_of
@@ -15,7 +15,7 @@ class Node:
     """
 
 
-def flatten(tree: Any, arrays: list[Tensor]) -> Hashable:
+def flatten(tree: Any, arrays: list[Tensor]) -> tuple[Any, ...]:
     """Append the arrays in ``tree`` to ``arrays``, and describe the rest."""
     if library_of(tree):
         arrays.append(tree)

@@ -38,7 +38,7 @@ class Regression(NamedTuple):
         return inner(factor, self.apply(factor) - 2 * self.cross)
 
     def solve_means(self, right: Tensor) -> Tensor:
-        """Solve ``mean_gram`` for (S, R, 1), with the least norm where it is singular."""
+        """Solve ``mean_gram`` for (S, R, 1), with the least norm if it is singular."""
         assert self.mean_gram is not None
         damped = self.mean_gram + ridge_for(self.gram)
         # The second solve removes what rounding puts into the null space.

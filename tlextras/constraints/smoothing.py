@@ -189,7 +189,7 @@ def _name_fibres(cells: Cells, mode: int, flagged: Array) -> str:
 def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array]:
     """Return the isotonic regressions, joined by lines, and the empty fibres."""
     times, curves = as_numbers(spline.times), np.zeros((len(fibres), len(at)))
-    empty = np.isnan(fibres).all(1)
+    empty = np.asarray(np.isnan(fibres).all(1))
     for position in np.flatnonzero(~empty):
         seen = ~np.isnan(fibres[position])
         own, group, counts = np.unique(times[seen], False, True, True)

@@ -119,8 +119,8 @@ class Spline(Constraint):
             if levels is not None and not timed:
                 warn(
                     f"The labels of {data.title} are not numbers or dates, so its "
-                    f"levels are taken as evenly spaced, in the order {some_of(levels)}. "
-                    "Convert them, or give times."
+                    "levels are taken as evenly spaced, in the order "
+                    f"{some_of(levels)}. Convert them, or give times."
                 )
         if len(times) != data.size:
             raise ValueError(
@@ -196,7 +196,8 @@ class Spline(Constraint):
         )
         if width > (n_times := len(np.unique(times))):
             raise ValueError(
-                f"{counted}, but {data.title} has data at only {n_times} times. {remedy}"
+                f"{counted}, but {data.title} has data at only {n_times} times. "
+                f"{remedy}"
             )
         if data.independent and width < data.rank:
             raise ValueError(
@@ -215,12 +216,12 @@ class Spline(Constraint):
                 f"has no data in the knot span {gaps}" if gaps else "has sparse times"
             )
             raise ValueError(
-                f"{data.title.capitalize()} {cause}, which leaves its splines "
+                f"The {data.title} {cause}, which leaves its splines "
                 f"undetermined. {remedy}"
             )
         if spans:
             warn(
-                f"{data.title.capitalize()} has no data in the knot span {gaps}, so "
+                f"The {data.title} has no data in the knot span {gaps}, so "
                 f"the curves there are unreliable. {remedy}"
             )
 

@@ -80,7 +80,7 @@ def read_numbers(value: Any, name: str) -> Array:
             "with different numbers of rows."
         ) from error
     if array.dtype == object and hasattr(value, "isna"):
-        array = np.where(np.asarray(value.isna()), None, array)
+        array = np.where(np.asarray(value.isna()), np.nan, array)
     if array.dtype == object and array.ndim:
         odd = [cell for cell in array.flat if not isinstance(cell, Real | None)]
         if odd:

@@ -39,6 +39,7 @@ class Sets:
 
 def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
     """Return the sets as a list, and their names if they have any."""
+    names: Array | None
     if isinstance(sets, Mapping):
         listed, names = list(sets.values()), read_levels(list(sets))
     elif (
@@ -62,7 +63,7 @@ def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
 def read_each(
     sets: Any, mask: Any, name: str, like: Labels | None
 ) -> tuple[list[Cells], Labels]:
-    """Check each set, with its columns in the order of ``like`` or of the first table."""
+    """Check each set, and order its columns as ``like`` or the first table does."""
     listed, names = split_sets(sets, name)
     masks = [None] * len(listed)
     if isinstance(mask, Mapping) and isinstance(sets, Mapping):
@@ -84,7 +85,7 @@ def read_each(
         cells = read_cells(each, flags, title)
         if cells.values.ndim != 2:
             raise ValueError(
-                f"{title.capitalize()} must be a matrix, but has shape {cells.values.shape}."
+                f"The {title} must be a matrix, but has shape {cells.values.shape}."
             )
         if cells.labels.names == columns.names[::-1] != columns.names:
             cells = read_cells(arranged_like(each, columns, title), flags, title)
@@ -190,10 +191,10 @@ def read_covariances(covariances: Any, n_obs: Any) -> Sets:
     placement, count = _placement(read), len(read)
     if isinstance(n_obs, Mapping) and isinstance(covariances, Mapping):
         n_obs = [n_obs[key] for key in covariances if key in n_obs]
-    sizes = [1] * count if n_obs is None else list(n_obs) if is_sequence(n_obs) else []
-    if len(sizes) != count:
+    given = [1] * count if n_obs is None else list(n_obs) if is_sequence(n_obs) else []
+    if len(given) != count:
         raise ValueError(f"n_obs must list the size of each of the {count} sets.")
-    sizes = np.array([_whole(size) for size in sizes])
+    sizes = np.array([_whole(size) for size in given])
     roots = [
         _root(cells, labels, f"Set {text} of covariances") * np.sqrt(size)
         for cells, size, text in zip(
@@ -226,7 +227,8 @@ def _root(cells: Cells, labels: Labels, title: str) -> Array:
     matrix = cells.values.astype(np.float64)
     if matrix.shape[0] != matrix.shape[1] or cells.observed is not None:
         raise ValueError(
-            f"{title} must be a square matrix without missing cells. For scores, use tlx.sca."
+            f"{title} must be a square matrix without missing cells. For scores, use "
+            "tlx.sca."
         )
     rows, columns = cells.labels.levels[0], labels.levels[1]
     if (

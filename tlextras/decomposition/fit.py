@@ -69,7 +69,7 @@ class Fit:
 
     @property
     def fit_percent(self) -> float:
-        """The explained share of the sum of squares: 100 (1 - loss / sum_of_squares)."""
+        """The explained share of the data: 100 (1 - loss / sum_of_squares)."""
         return 100 * (1 - self.loss / self.sum_of_squares)
 
     @property
@@ -99,9 +99,17 @@ class Fit:
         ('mode_2', 'component')
         """
         variables, coordinates = self._labelled()
-        attributes = {"model": self._title(), "fit_percent": self.fit_percent, "loss": self.loss}
-        arrays = {name: (dims, np.array(to_host(a))) for name, (dims, a) in variables.items()}
-        given = {name: each for name, each in coordinates.items() if each[1] is not None}
+        attributes = {
+            "model": self._title(),
+            "fit_percent": self.fit_percent,
+            "loss": self.loss,
+        }
+        arrays = {
+            name: (dims, np.array(to_host(a))) for name, (dims, a) in variables.items()
+        }
+        given = {
+            name: each for name, each in coordinates.items() if each[1] is not None
+        }
         return optional("xarray", "tables").Dataset(arrays, given, attributes)
 
     def sizes(self) -> dict[str, int]:
@@ -111,7 +119,8 @@ class Fit:
         for name, (dims, array) in (variables | coordinates).items():
             dims = [dims] if isinstance(dims, str) else dims
             if array is not None and tuple(array.shape) != tuple(
-                sizes.setdefault(dim, size) for dim, size in zip(dims, array.shape, strict=True)
+                sizes.setdefault(dim, size)
+                for dim, size in zip(dims, array.shape, strict=True)
             ):
                 raise ValueError(f"The shape of {name} does not suit the other arrays.")
         return sizes
@@ -134,7 +143,8 @@ class Fit:
             ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
             (
                 "starts",
-                f"{self.n_best_starts} of {len(self.start_losses)} reached the best loss",
+                f"{self.n_best_starts} of {len(self.start_losses)} reached the best "
+                "loss",
             ),
             *self._details(),
         ]
@@ -163,8 +173,8 @@ def history(
     diverging = run.status is Status.DIVERGING
     if diverging:
         warn(
-            "The components diverge: they grow far beyond the data and cancel each other "
-            f"or the offsets, so they should not be interpreted. {remedy}",
+            "The components diverge: they grow far beyond the data and cancel each "
+            f"other or the offsets, so they should not be interpreted. {remedy}",
             DegeneracyWarning,
         )
     elif run.status is not Status.CONVERGED:

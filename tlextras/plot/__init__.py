@@ -5,6 +5,14 @@ from .diagnostics import convergence, residuals, selection
 from .factors import components, loadings, offsets, set_weights, time_courses
 
 __all__ = [
-    "components", "convergence", "core", "joint", "loadings", "offsets", "residuals",
-    "selection", "set_weights", "time_courses",
+    "components",
+    "convergence",
+    "core",
+    "joint",
+    "loadings",
+    "offsets",
+    "residuals",
+    "selection",
+    "set_weights",
+    "time_courses",
 ]

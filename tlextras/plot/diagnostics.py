@@ -27,8 +27,9 @@ def convergence(fit: Fit) -> Any:
     Examples
     --------
     >>> import tlextras as tlx
-    >>> fit = tlx.parafac(tlx.simulate.cp((8, 7, 6), 2, noise=0.1, random_state=0).data, 2)
-    >>> len(tlx.plot.convergence(fit).axes[0].lines)  # ten starts, and the winner on top
+    >>> X = tlx.simulate.cp((8, 7, 6), 2, noise=0.1, random_state=0).data
+    >>> figure = tlx.plot.convergence(tlx.parafac(X, 2, random_state=0))
+    >>> len(figure.axes[0].lines)  # ten starts, and the winner on top
     11
     """
     check_kind(fit, Fit, "a fit")
@@ -37,11 +38,19 @@ def convergence(fit: Fit) -> Any:
     styles.append({"color": "C0", "linewidth": 1.8, "label": "best start"})
     for losses, style in zip([*fit.start_histories, fit.losses], styles, strict=True):
         excess = np.maximum((np.array(losses) - fit.loss) / fit.sum_of_squares, 1e-12)
-        axes.semilogy(np.arange(len(losses)) + 1, excess, marker="o", markersize=4, markevery=[-1], **style)
+        axes.semilogy(
+            np.arange(len(losses)) + 1,
+            excess,
+            marker="o",
+            markersize=4,
+            markevery=[-1],
+            **style,
+        )
     axes.set(
         xlabel="sweep",
         ylabel="(loss - best loss) / sum of squares",
-        title=f"{fit.n_best_starts} of {len(fit.start_histories)} starts reached the best loss",
+        title=f"{fit.n_best_starts} of {len(fit.start_histories)} starts reached the "
+        "best loss",
     )
     axes.legend(frameon=False)
     return figure
@@ -67,20 +76,30 @@ def residuals(data: Any, fit: TensorFit | SCAFit) -> Any:
     4
     """
     pairs = metrics.residuals(data, fit)
-    values, rest = (np.concatenate([pair[at].ravel() for pair in pairs]) for at in (0, 1))
+    values, rest = (
+        np.concatenate([pair[at].ravel() for pair in pairs]) for at in (0, 1)
+    )
     seen, labels, modes = ~np.isnan(rest), fit.labels, range(len(fit.labels.names))
     if isinstance(fit, SCAFit):
         labels, modes = replace(labels, names=("row", "variable", "set")), range(1, 3)
     figure, (cloud, *panels) = new_figure(1 + len(modes), 2, (5.8, 3.2))
     points = (values - rest)[seen], rest[seen]
     if seen.sum() > 3000:
-        cloud.hexbin(*points, gridsize=60, bins="log", mincnt=1, cmap="viridis", linewidths=0)
+        cloud.hexbin(
+            *points, gridsize=60, bins="log", mincnt=1, cmap="viridis", linewidths=0
+        )
     else:
         cloud.plot(*points, ".", markersize=3, alpha=0.5)
     cloud.axhline(0, color="0.3", linewidth=0.7)
     cloud.set(xlabel="fitted value", ylabel="residual")
     for axes, mode in zip(panels, modes, strict=True):
-        draw_levels(axes, labels, mode, to_host(metrics.fit_per_level(data, fit, mode))[:, None], inches=4.8)
+        draw_levels(
+            axes,
+            labels,
+            mode,
+            to_host(metrics.fit_per_level(data, fit, mode))[:, None],
+            inches=4.8,
+        )
         axes.axhline(fit.fit_percent, color="0.3", linewidth=0.7, linestyle="--")
         axes.set_ylabel("fit (%)")
     return figure
@@ -102,12 +121,21 @@ def selection(comparison: Comparison) -> Any:
     --------
     >>> import tlextras as tlx
     >>> X = tlx.simulate.tucker((8, 7, 6), (2, 2, 2), noise=0.1, random_state=0).data
-    >>> tlx.plot.selection(tlx.selection.compare(tlx.tucker, X, [1, 2, 3])).axes[0].get_ylabel()
+    >>> comparison = tlx.selection.compare(tlx.tucker, X, [1, 2, 3], random_state=0)
+    >>> tlx.plot.selection(comparison).axes[0].get_ylabel()
     'fit (%)'
     """
     check_kind(comparison, Comparison, "the result of tlx.selection.compare")
-    columns = {name: np.array(each) for name, each in comparison.columns.items() if name != "rank"}
-    shown = [each for each in (("fit_percent", "fit (%)"), ("press", "PRESS")) if each[0] in columns]
+    columns = {
+        name: np.array(each)
+        for name, each in comparison.columns.items()
+        if name != "rank"
+    }
+    shown = [
+        each
+        for each in (("fit_percent", "fit (%)"), ("press", "PRESS"))
+        if each[0] in columns
+    ]
     sizes, best = columns["n_parameters"], comparison.ranks.index(comparison.best_rank)
     with collecting():  # whether the hull has a bend does not matter here
         hull = list(chull(sizes, columns["fit_percent"]).hull)
@@ -115,12 +143,29 @@ def selection(comparison: Comparison) -> Any:
     for axes, (name, title) in zip(panels, shown, strict=True):
         values = columns[name]
         axes.plot(sizes, values, ".", color="0.6")
-        axes.plot(sizes[hull], values[hull], "o-" if name == "fit_percent" else "o", label="on the hull")
-        axes.plot(sizes[best], values[best], "o", color="C3", markersize=13, fillstyle="none", label="chosen")
+        axes.plot(
+            sizes[hull],
+            values[hull],
+            "o-" if name == "fit_percent" else "o",
+            label="on the hull",
+        )
+        axes.plot(
+            sizes[best],
+            values[best],
+            "o",
+            color="C3",
+            markersize=13,
+            fillstyle="none",
+            label="chosen",
+        )
         for position, at in enumerate(dict.fromkeys([*hull, best])):
             axes.annotate(
-                str(comparison.ranks[at]).replace(" ", ""), (sizes[at], values[at]),
-                (-4, 10 + 9 * (position % 2)), textcoords="offset points", ha="center", fontsize=8,
+                str(comparison.ranks[at]).replace(" ", ""),
+                (sizes[at], values[at]),
+                (-4, 10 + 9 * (position % 2)),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
             )
         axes.set(xlabel="free parameters", ylabel=title)
         axes.margins(0.12)

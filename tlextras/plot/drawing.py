@@ -20,13 +20,19 @@ def check_kind(value: Any, kind: Any, wanted: str) -> None:
         raise TypeError(f"This plot needs {wanted}, but got a {type(value).__name__}.")
 
 
-def new_figure(count: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+def new_figure(
+    count: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Any, list[Any]]:
     """Return a figure with ``count`` panels, each of ``size`` inches."""
     columns = min(columns, count)
     rows = ceil(count / columns)
     figure, grid = optional("matplotlib.pyplot", "plot").subplots(
-        rows, columns, figsize=(size[0] * columns, size[1] * rows + 0.3),
-        layout="constrained", squeeze=False, **options,
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows + 0.3),
+        layout="constrained",
+        squeeze=False,
+        **options,
     )
     for spare in grid.flat[count:]:
         spare.remove()
@@ -43,7 +49,11 @@ def name_ticks(axis: Any, texts: Sequence[str], inches: float) -> None:
         width = 0.15
     elif width * len(texts) > inches and width > 0.35:
         steep = len(texts) * 0.24 > inches
-        options |= {"rotation": 90} if steep else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        options |= (
+            {"rotation": 90}
+            if steep
+            else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        )
         # Slanted labels would otherwise take their room from the panel.
         figure = axis.get_figure()
         figure.set_figheight(figure.get_figheight() + width * (0.9 if steep else 0.5))
@@ -52,18 +62,29 @@ def name_ticks(axis: Any, texts: Sequence[str], inches: float) -> None:
     axis.set_ticks(range(0, len(texts), step), texts[::step], fontsize=9, **options)
 
 
-def draw_curves(axes: Any, times: Array, values: Array, band: Sequence[Array] | None) -> None:
+def draw_curves(
+    axes: Any, times: Array, values: Array, band: Sequence[Array] | None
+) -> None:
     """Draw a line for each column, with a band if there is one."""
     order = np.argsort(times, kind="stable")
     for column in range(values.shape[1]):
-        axes.plot(times[order], values[order, column], color=f"C{column}", label=str(column))
+        axes.plot(
+            times[order], values[order, column], color=f"C{column}", label=str(column)
+        )
         if band is not None:
             ends = (end[order, column] for end in band)
-            axes.fill_between(times[order], *ends, color=f"C{column}", alpha=0.2, linewidth=0)
+            axes.fill_between(
+                times[order], *ends, color=f"C{column}", alpha=0.2, linewidth=0
+            )
 
 
 def draw_levels(
-    axes: Any, labels: Labels, mode: int, values: Array, band: Sequence[Array] | None = None, inches: float = 7
+    axes: Any,
+    labels: Labels,
+    mode: int,
+    values: Array,
+    band: Sequence[Array] | None = None,
+    inches: float = 7,
 ) -> None:
     """Draw (I, R) values: as bars if they are few, else as lines or as dots."""
     size, rank = values.shape
@@ -82,10 +103,18 @@ def draw_levels(
         if size * rank <= _MOST_BARS:
             axes.bar(places, heights, width, **style)
         else:
-            axes.plot(places, heights, "-" if gradual else ".", markersize=5 if size < 200 else 3, **style)
+            axes.plot(
+                places,
+                heights,
+                "-" if gradual else ".",
+                markersize=5 if size < 200 else 3,
+                **style,
+            )
         if band is not None:
             colour = "0.15" if size * rank <= _MOST_BARS else style["color"]
-            axes.vlines(places, band[0][:, column], band[1][:, column], colour, linewidth=0.9)
+            axes.vlines(
+                places, band[0][:, column], band[1][:, column], colour, linewidth=0.9
+            )
     name_ticks(axes.xaxis, labels.texts(mode, positions), inches)
 
 
@@ -93,10 +122,23 @@ def add_legend(axes: Any, title: str = "component") -> None:
     """Put the legend beside the panel, where it hides nothing."""
     count = len(axes.get_legend_handles_labels()[1])
     if 1 < count <= 10:  # beyond that the colours repeat
-        axes.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=ceil(count / 5))
+        axes.legend(
+            title=title,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            ncols=ceil(count / 5),
+        )
 
 
 def draw_matrix(axes: Any, values: Array, limit: float) -> Any:
     """Draw signed values as colours, and return the image."""
     limit = limit or 1
-    return axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+    return axes.imshow(
+        values,
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+        interpolation="nearest",
+    )

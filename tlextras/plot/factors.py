@@ -13,10 +13,21 @@ from ..data.checks import is_sequence
 from ..data.labels import Labels, level_texts, read_levels
 from ..decomposition import Fit, SCAFit, TensorFit, TuckerFit
 from ..selection import Bootstrap
-from .drawing import AS_TYPED, add_legend, check_kind, draw_curves, draw_levels, draw_matrix, name_ticks, new_figure
+from .drawing import (
+    AS_TYPED,
+    add_legend,
+    check_kind,
+    draw_curves,
+    draw_levels,
+    draw_matrix,
+    name_ticks,
+    new_figure,
+)
 
 
-def _band(intervals: Bootstrap | None, name: str, key: Any = None) -> list[Array] | None:
+def _band(
+    intervals: Bootstrap | None, name: str, key: Any = None
+) -> list[Array] | None:
     """Return the lower and upper ends for one array, if the intervals have them."""
     if intervals is None:
         return None
@@ -33,11 +44,20 @@ def _matched(fit: Any, intervals: Bootstrap | None) -> None:
         return
     check_kind(intervals, Bootstrap, "intervals from tlx.selection.bootstrap")
     own, theirs = (
-        np.concatenate([to_host(m).ravel() for m in getattr(each, "factors", None) or [each.loadings]])
+        np.concatenate(
+            [
+                to_host(m).ravel()
+                for m in getattr(each, "factors", None) or [each.loadings]
+            ]
+        )
         for each in (fit, intervals.fit)
     )
-    if own.shape != theirs.shape or np.linalg.norm(own - theirs) > 0.01 * np.linalg.norm(own):
-        raise ValueError("intervals are for another solution than fit. Plot intervals.fit.")
+    if own.shape != theirs.shape or np.linalg.norm(
+        own - theirs
+    ) > 0.01 * np.linalg.norm(own):
+        raise ValueError(
+            "intervals are for another solution than fit. Plot intervals.fit."
+        )
 
 
 def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
@@ -64,7 +84,9 @@ def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
     check_kind(fit, TensorFit | SCAFit, "a fit")
     _matched(fit, intervals)
     if isinstance(fit, SCAFit):
-        shown = [(1, "loadings"), (2, "set_weights")][: 1 if fit.model in ("p", "ecp") else 2]
+        shown = [(1, "loadings"), (2, "set_weights")][
+            : 1 if fit.model in ("p", "ecp") else 2
+        ]
         figure, panels = new_figure(len(shown), 1, (9, 3))
         for axes, (mode, name) in zip(panels, shown, strict=True):
             _draw_sca(axes, fit, mode, name, intervals)
@@ -85,7 +107,9 @@ def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
     return figure
 
 
-def _draw_spline(axes: Any, spline: Spline, values: Array, band: list[Array] | None) -> None:
+def _draw_spline(
+    axes: Any, spline: Spline, values: Array, band: list[Array] | None
+) -> None:
     own = as_numbers(spline.times)
     times = np.union1d(np.linspace(own.min(), own.max(), 300), own)
     curves = [spline.evaluate(each, times) for each in (values, *(band or ()))]
@@ -99,8 +123,17 @@ def _sca_labels(fit: SCAFit) -> Labels:
     return replace(fit.labels, names=("row", fit.labels.names[1] or "variable", "set"))
 
 
-def _draw_sca(axes: Any, fit: SCAFit, mode: int, name: str, intervals: Bootstrap | None) -> None:
-    draw_levels(axes, _sca_labels(fit), mode, to_host(getattr(fit, name)), _band(intervals, name), 7.5)
+def _draw_sca(
+    axes: Any, fit: SCAFit, mode: int, name: str, intervals: Bootstrap | None
+) -> None:
+    draw_levels(
+        axes,
+        _sca_labels(fit),
+        mode,
+        to_host(getattr(fit, name)),
+        _band(intervals, name),
+        7.5,
+    )
     axes.set_ylabel(name.replace("_", " ").removesuffix("s"))
     add_legend(axes)
 
@@ -128,11 +161,19 @@ def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     values, band = to_host(fit.loadings), _band(intervals, "loadings")
     size, rank = values.shape
     height = min(9, 1 + 0.22 * size)
-    figure, panels = new_figure(rank, 5, (2.2 + 1.2 / rank, height), sharex=True, sharey=True)
+    figure, panels = new_figure(
+        rank, 5, (2.2 + 1.2 / rank, height), sharex=True, sharey=True
+    )
     for column, axes in enumerate(panels):
         axes.barh(range(size), values[:, column], color=f"C{column}")
         if band is not None:
-            axes.hlines(range(size), band[0][:, column], band[1][:, column], "0.15", linewidth=0.9)
+            axes.hlines(
+                range(size),
+                band[0][:, column],
+                band[1][:, column],
+                "0.15",
+                linewidth=0.9,
+            )
         axes.axvline(0, color="0.6", linewidth=0.7)
         axes.set(title=f"component {column}", xlabel="loading", ylim=(size - 0.5, -0.5))
         name_ticks(axes.yaxis, fit.labels.texts(1, range(size)), height - 0.6)
@@ -161,7 +202,9 @@ def set_weights(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     _matched(fit, intervals)
     figure, (top, bottom) = new_figure(2, 1, (9, 2.6))
     _draw_sca(top, fit, 2, "set_weights", intervals)
-    draw_levels(bottom, _sca_labels(fit), 2, to_host(fit.fit_per_set)[:, None], inches=7.5)
+    draw_levels(
+        bottom, _sca_labels(fit), 2, to_host(fit.fit_per_set)[:, None], inches=7.5
+    )
     bottom.set(ylabel="fit (%)", xlim=top.get_xlim())
     return figure
 
@@ -184,16 +227,24 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
     Examples
     --------
     >>> import tlextras as tlx
-    >>> len(tlx.plot.time_courses(tlx.simulate.sca((9, 9), 5, (2, 2, 1)).truth, [1]).axes)
+    >>> fit = tlx.simulate.sca((9, 9), 5, (2, 2, 1)).truth
+    >>> len(tlx.plot.time_courses(fit, [1]).axes)
     1
     """
     check_kind(fit, SCAFit, "an SCA fit")
     if fit.scores is None:
         raise ValueError("A fit to covariances has no scores to plot.")
     names = fit.labels.texts(2, range(len(fit.scores)))
-    wanted = names[:12] if sets is None else level_texts(read_levels(list(sets) if is_sequence(sets) else [sets]))
+    wanted = (
+        names[:12]
+        if sets is None
+        else level_texts(read_levels(list(sets) if is_sequence(sets) else [sets]))
+    )
     if not wanted or not set(wanted) <= set(names):
-        raise ValueError(f"sets must list some of the fit's sets, such as {names[0]}, but is {sets!r}.")
+        raise ValueError(
+            f"sets must list some of the fit's sets, such as {names[0]}, but is "
+            f"{sets!r}."
+        )
     figure, panels = new_figure(len(wanted), 3, (3.7, 2), sharey=True)
     mixes = fit.parts().mixes()
     for axes, name in zip(panels, wanted, strict=True):
@@ -202,7 +253,12 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
         values = np.where(scores.any(1, keepdims=True), scores @ mixes[k], np.nan)
         # An index without a name only numbers the rows of the whole table.
         timed = rows is not None and rows.dtype.kind in "iufM" and fit.labels.names[0]
-        draw_curves(axes, rows if timed and rows is not None else np.arange(len(values)), values, None)
+        draw_curves(
+            axes,
+            rows if timed and rows is not None else np.arange(len(values)),
+            values,
+            None,
+        )
         for line in axes.lines:
             line.set(linewidth=0.9, marker=".", markersize=2)
         axes.set_title(f"set {name}", fontsize=10, **AS_TYPED)
@@ -241,12 +297,18 @@ def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
     for axes, (term, offset) in zip(panels, fit.offsets.items(), strict=True):
         values, band = to_host(offset), _band(intervals, "offsets", term)
         if len(term) < 2:
-            labels = fit.labels if term else Labels(("constant",), (np.array(["grand"]),))
+            labels = (
+                fit.labels if term else Labels(("constant",), (np.array(["grand"]),))
+            )
             ends = band and [end.reshape(-1, 1) for end in band]
-            draw_levels(axes, labels, term[0] if term else 0, values.reshape(-1, 1), ends)
+            draw_levels(
+                axes, labels, term[0] if term else 0, values.reshape(-1, 1), ends
+            )
             axes.set_ylabel("offset")
             continue
-        image = draw_matrix(axes, values.reshape(-1, values.shape[-1]), np.abs(values).max())
+        image = draw_matrix(
+            axes, values.reshape(-1, values.shape[-1]), np.abs(values).max()
+        )
         figure.colorbar(image, ax=axes, label="offset")
         indices = np.indices(values.shape[:-1]).reshape(len(term) - 1, -1)
         rows = zip(*map(fit.labels.texts, term, indices), strict=True)
@@ -255,5 +317,7 @@ def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
         axes.set_xlabel(fit.labels.name(term[-1]), **AS_TYPED)
         axes.set_ylabel(", ".join(map(fit.labels.name, term[:-1])), **AS_TYPED)
     if not fit.offsets_identified:
-        figure.suptitle("not identified: shown for the smallest component means", fontsize=10)
+        figure.suptitle(
+            "not identified: shown for the smallest component means", fontsize=10
+        )
     return figure

@@ -130,7 +130,7 @@ class _Goal:
     def best_turns(
         self, frame: Frame, crosses: Sequence[Array], weight: float
     ) -> tuple[dict[int, Array], float]:
-        """Maximise ``sum <T_n, crosses[n]> + weight <turned core, core>``, mode by mode."""
+        """Maximise ``sum <T_n, crosses[n]> + weight <turned core, core>``."""
         turns = {
             mode: self._turn(frame, mode, crosses[mode]) for mode in frame.movable()
         }
@@ -174,8 +174,8 @@ def _align_sca(
         raise TypeError(f"target must be an SCA fit, but is a {type(target).__name__}.")
     if (fit.core.shape, len(fit.loadings)) != (target.core.shape, len(target.loadings)):
         raise ValueError(
-            f"target must have the rank {fit.rank} and the {len(fit.loadings)} variables "
-            f"of fit, but has {target.rank} and {len(target.loadings)}."
+            f"target must have the rank {fit.rank} and the {len(fit.loadings)} "
+            f"variables of fit, but has {target.rank} and {len(target.loadings)}."
         )
     same_sets = len(fit.n_obs) == len(target.n_obs) and 2 not in ignored
     if fit.model != "t3":
@@ -200,7 +200,7 @@ def _align_sca(
                 cross = to_host(own).T @ to_host(theirs) / fit.n_obs[k]
                 scores[k] = frame.turns[0].T @ cross @ whitening
     loadings = frame.factors[1].T @ goal.factors[1]
-    best = (-np.inf, np.ones(n_sets), {})
+    best: tuple[float, Array, dict[int, Array]] = (-np.inf, np.ones(n_sets), {})
     for signs in _sign_starts(scores, weights):
         for _ in range(50):
             crosses = [

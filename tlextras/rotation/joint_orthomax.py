@@ -142,7 +142,8 @@ def _read_weights(fit: Any, weights: Any) -> Array:
     relative = np.ones(order) if weights is None else read_finite(weights, "weights")
     if relative.shape != (order,) or relative.min() < 0:
         raise ValueError(
-            f"weights must give {order} numbers of at least 0, one per mode, but is {weights!r}."
+            f"weights must give {order} numbers of at least 0, one per mode, but is "
+            f"{weights!r}."
         )
     relative[0] *= isinstance(fit, TuckerFit)
     return relative
@@ -185,7 +186,7 @@ def _planar_sweep(blocks: Sequence[tuple[Array, float, float]]) -> Array:
     return matrices[-1]
 
 
-def _varimax(fit: SCAFit, rng: np.random.Generator) -> SCAFit:
+def _varimax(fit: SCAFit, rng: np.random.Generator) -> Any:
     loadings = _unit(fit.parts().loadings)
     turns = random_turns(_N_STARTS, loadings.shape[1], rng)
     for _ in range(500):

@@ -77,7 +77,7 @@ def align_cp(fit: CPFit, targets: Sequence[Array], compared: Sequence[int]) -> C
 
 
 def align_sisters(fit: SCAFit, target: SCAFit, rotate: bool, same_sets: bool) -> SCAFit:
-    """Align SCA-P, SCA-ECP, SCA-IND or SCA-PF2 by the loadings, and then the weights."""
+    """Align one of the four earlier SCA models, first by its loadings."""
     parts, goal = fit.parts(), target.parts()
     if rotate and fit.model in ("p", "ecp"):
         return with_turned_loadings(fit, procrustes(parts.loadings.T @ goal.loadings))

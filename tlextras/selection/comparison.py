@@ -157,8 +157,9 @@ def _read_grid(ranks: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]
     kept: list[Any] = []
     skipped = []
     for rank in ranks:
-        rank = int(rank) if is_integer(rank) else rank
-        if is_sequence(rank):
+        if is_integer(rank):
+            rank = int(rank)
+        elif is_sequence(rank):
             rank = tuple(
                 r if r is None else check_integer(r, "A rank in ranks", 1) for r in rank
             )

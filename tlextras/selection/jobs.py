@@ -27,8 +27,8 @@ def check_fitter(fitter: Any, refused: Sequence[str] = ("mask", "init")) -> None
             f"functools.partial(tlx.parafac, rank=2), but is a {type(fitter).__name__}."
         )
     remedies = {
-        "mask": "cannot follow the data as they are split. Put NaN in the missing cells",
-        "init": "has seen the cells that are held out. Let each fit find its own starts",
+        "mask": "cannot follow the data as they are split. Use NaN in its place",
+        "init": "has seen what is held out. Let each fit find its own starts",
     }
     for name in refused:
         if getattr(fitter, "keywords", {}).get(name) is not None:
@@ -41,7 +41,7 @@ def draw_seeds(rng: np.random.Generator, count: int) -> list[int]:
 
 
 def call(fitter: Fitter, data: Any, seed: int) -> Any:
-    """Fit the data. A fitter that takes a ``random_state`` and has none gets the seed."""
+    """Fit the data. A fitter whose ``random_state`` is unset gets the seed."""
     try:
         state = inspect.signature(fitter).parameters.get("random_state")
     except (TypeError, ValueError):
@@ -65,10 +65,11 @@ def run_jobs(
     verbose: bool,
     unit: str,
 ) -> list[Any]:
-    """Return ``task(*each)`` for all arguments. Like warnings are given once, counted."""
+    """Return ``task(*each)`` for all arguments, with one warning of each kind."""
     if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
         raise ValueError(
-            f"n_jobs must be a number of workers, or -1 for all cores, but is {n_jobs!r}."
+            "n_jobs must be a number of workers, or -1 for all cores, but is "
+            f"{n_jobs!r}."
         )
     jobs = (delayed(_work)(tl.get_backend(), task, each) for each in arguments)
     finished = Parallel(n_jobs, return_as="generator")(jobs)

@@ -73,7 +73,8 @@ def split_half(
     >>> import functools, tlextras as tlx
     >>> X = tlx.simulate.cp((40, 7, 6), 2, noise=0.05, random_state=0).data
     >>> fitter = functools.partial(tlx.parafac, rank=2)
-    >>> tlx.selection.split_half(fitter, X, n_splits=3, random_state=0).congruence > 0.99
+    >>> halves = tlx.selection.split_half(fitter, X, n_splits=3, random_state=0)
+    >>> halves.congruence > 0.99
     True
     """
     check_fitter(fitter)

@@ -75,7 +75,8 @@ class Sample:
         index = self.labels.mode(mode, "mode")
         if self.are_sets and index == 1:
             raise ValueError(
-                "For sets, mode must be 0 for the rows of each set, or 2 for whole sets."
+                "For sets, mode must be 0 for the rows of each set, or 2 for whole "
+                "sets."
             )
         return index
 
@@ -91,7 +92,7 @@ class Sample:
         for block, frame in zip(self.blocks, self.frames, strict=True):
             slabs = np.moveaxis(np.isnan(block), mode, 0)
             picks = choose(np.flatnonzero(~slabs.reshape(len(slabs), -1).all(1)))
-            index = (*[slice(None)] * mode, picks)
+            index: Any = (*[slice(None)] * mode, picks)
             blocks.append(block[index])
             frames.append(
                 frame if frame is None else getattr(frame, "iloc", frame)[index]

@@ -11,14 +11,27 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Placement, library_of, to_host
-from ..constraints import Constraint, Fixed, Monotone, NonNegative, Orthogonal, Smooth, Unimodal
+from ..constraints import (
+    Constraint,
+    Fixed,
+    Monotone,
+    NonNegative,
+    Orthogonal,
+    Smooth,
+    Unimodal,
+)
 from ..data.labels import Labels
 from ..decomposition import CPFit, SCAFit, TuckerFit
 from ..decomposition.fit import FrozenDict
 from ..exceptions import warn
 
 VERSION = 1
-_HOST_FIELDS = ("labels", "row_labels", "constraints", "core_mask")  # no tensors in these
+_HOST_FIELDS = (
+    "labels",
+    "row_labels",
+    "constraints",
+    "core_mask",
+)  # no tensors in these
 
 
 class SavedConstraint(Constraint):
@@ -28,11 +41,18 @@ class SavedConstraint(Constraint):
     """
 
     def __init__(self, name: str, sign_free: bool, linear: bool, level: str) -> None:
-        self.name, self.sign_free, self.linear, self.level = name, sign_free, linear, level
+        self.name, self.sign_free, self.linear, self.level = (
+            name,
+            sign_free,
+            linear,
+            level,
+        )
 
     def bind(self, size: int) -> Constraint:
         """Refuse to take part in a fit."""
-        raise ValueError(f"The code of {self.name} is not in the file. Pass the constraint itself.")
+        raise ValueError(
+            f"The code of {self.name} is not in the file. Pass the constraint itself."
+        )
 
     def __repr__(self) -> str:
         return self.name
@@ -40,7 +60,19 @@ class SavedConstraint(Constraint):
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (CPFit, TuckerFit, SCAFit, Labels, Smooth, Monotone, NonNegative, Unimodal, Orthogonal, Fixed, SavedConstraint)
+    for kind in (
+        CPFit,
+        TuckerFit,
+        SCAFit,
+        Labels,
+        Smooth,
+        Monotone,
+        NonNegative,
+        Unimodal,
+        Orthogonal,
+        Fixed,
+        SavedConstraint,
+    )
 }
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Fixed: ("matrix",),
@@ -57,17 +89,31 @@ def encode(value: Any, arrays: dict[str, Array], on_host: bool = False) -> Any:
     if isinstance(value, tuple | list):
         return {"tuple": [encode(item, arrays, on_host) for item in value]}
     if isinstance(value, Mapping):
-        return {"map": [[encode(each, arrays, on_host) for each in pair] for pair in value.items()]}
+        return {
+            "map": [
+                [encode(each, arrays, on_host) for each in pair]
+                for pair in value.items()
+            ]
+        }
     if isinstance(value, Constraint) and type(value) not in _CLASSES.values():
         warn(
             f"{value!r} is your own constraint, so only its name is saved with the "
             "fit. Keep its code to fit with it again."
         )
-        value = SavedConstraint(repr(value), bool(value.sign_free), bool(value.linear), value.level)
+        value = SavedConstraint(
+            repr(value), bool(value.sign_free), bool(value.linear), value.level
+        )
     if type(value) not in _CLASSES.values():
         return value.item() if isinstance(value, np.generic) else value
-    names = [f.name for f in fields(value)] if is_dataclass(value) else _ARGUMENTS.get(type(value), ())
-    encoded = {n: encode(getattr(value, n), arrays, on_host or n in _HOST_FIELDS) for n in names}
+    names = (
+        [f.name for f in fields(value)]
+        if is_dataclass(value)
+        else _ARGUMENTS.get(type(value), ())
+    )
+    encoded = {
+        n: encode(getattr(value, n), arrays, on_host or n in _HOST_FIELDS)
+        for n in names
+    }
     return {"class": type(value).__name__, "fields": encoded}
 
 
@@ -79,7 +125,9 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
         array = arrays[node["tensor"]]
         if array.dtype.kind != "f" or not np.isfinite(array).all():
             raise ValueError(f"{node['tensor']} does not hold finite floats")
-        return Placement.for_input(array, array.dtype.newbyteorder("="), "file").keep(array)
+        return Placement.for_input(array, array.dtype.newbyteorder("="), "file").keep(
+            array
+        )
     if "array" in node:
         array = arrays[node["array"]]
         array.flags.writeable = False
@@ -87,5 +135,9 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
     if "tuple" in node:
         return tuple(decode(item, arrays) for item in node["tuple"])
     if "map" in node:
-        return FrozenDict({decode(key, arrays): decode(item, arrays) for key, item in node["map"]})
-    return _CLASSES[node["class"]](**{n: decode(f, arrays) for n, f in node["fields"].items()})
+        return FrozenDict(
+            {decode(key, arrays): decode(item, arrays) for key, item in node["map"]}
+        )
+    return _CLASSES[node["class"]](
+        **{n: decode(f, arrays) for n, f in node["fields"].items()}
+    )

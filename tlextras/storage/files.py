@@ -19,8 +19,17 @@ from ..decomposition import CPFit, SCAFit, TuckerFit
 from .encoding import VERSION, decode, encode
 
 _DAMAGE = (
-    zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError,
-    AttributeError, LookupError, SyntaxError, TypeError, ValueError,
+    zipfile.BadZipFile,
+    zlib.error,
+    TokenError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    AttributeError,
+    LookupError,
+    SyntaxError,
+    TypeError,
+    ValueError,
 )
 
 
@@ -51,15 +60,19 @@ def save(fit: CPFit | TuckerFit | SCAFit, path: str | os.PathLike[str]) -> None:
     """
     if type(fit) not in (CPFit, TuckerFit, SCAFit):
         raise TypeError(
-            f"fit must be a result of tlextras, but is a {type(fit).__name__}. The call "
-            "is save(fit, path)."
+            f"fit must be a result of tlextras, but is a {type(fit).__name__}. The "
+            "call is save(fit, path)."
         )
     arrays: dict[str, Array] = {}
-    text = json.dumps({"format": "tlextras", "version": VERSION, "fit": encode(fit, arrays)})
+    text = json.dumps(
+        {"format": "tlextras", "version": VERSION, "fit": encode(fit, arrays)}
+    )
     arrays["metadata"] = np.frombuffer(text.encode(), np.uint8)
     target = Path(path).resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
+        raise FileNotFoundError(
+            f"The folder of {path} does not exist. Create it first."
+        )
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
@@ -120,7 +133,10 @@ def _read_fit(archive: zipfile.ZipFile, size: int) -> Any:
         raise ValueError(f"its format is {metadata['format']!r}")
     if metadata["version"] > VERSION:
         raise _TooNewError(metadata["version"])
-    arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()}
+    arrays = {
+        name.removesuffix(".npy"): _read_array(archive, name)
+        for name in archive.namelist()
+    }
     fit = decode(metadata["fit"], arrays)
     if not isinstance(fit, CPFit | TuckerFit | SCAFit):
         raise ValueError("it holds no fit")
@@ -131,7 +147,9 @@ def _read_fit(archive: zipfile.ZipFile, size: int) -> Any:
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
     with archive.open(name) as member:
         first = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(member)
+        shape, _, dtype = (
+            npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+        )(member)
         if dtype.hasobject:
             raise ValueError(f"{name} holds a pickle, which is never loaded")
         size = archive.getinfo(name).file_size - member.tell()

@@ -89,14 +89,20 @@ def _check_projection(tried: _Bound, points: Array) -> None:
 
 
 def _check_flags(tried: _Bound, constraint: Constraint, allowed: Array) -> None:
-    flags = [(each.sign_free, each.linear, each.level) for each in (constraint, tried.updater)]
+    flags = [
+        (each.sign_free, each.linear, each.level)
+        for each in (constraint, tried.updater)
+    ]
     _require(flags[0] == flags[1], "bind keeps the flags")
     _require(not constraint.sign_free or tried.allows(-allowed), "sign_free is true")
     mixed = allowed - 2 * np.roll(allowed, 1, (0, 1))
     _require(not constraint.linear or tried.allows(mixed), "linear is true")
     lowest = allowed.min(-1, keepdims=True)
     shifts = {"none": [], "free": [1, -9], "non_negative": [1]}[constraint.level]
-    if constraint.level == "non_negative" and type(tried.updater).update is Constraint.update:
+    if (
+        constraint.level == "non_negative"
+        and type(tried.updater).update is Constraint.update
+    ):
         shifts = [1, -lowest]  # the inherited update may lower a component that far
     _require(all(tried.allows(allowed + each) for each in shifts), "level is true")
 
@@ -123,17 +129,32 @@ def _check_updates(tried: _Bound, allowed: Array, rng: np.random.Generator) -> N
             current = better
 
 
-def _check_fits(tried: _Bound, constraint: Constraint, data: Array, rank: int, rng: np.random.Generator) -> None:
+def _check_fits(
+    tried: _Bound,
+    constraint: Constraint,
+    data: Array,
+    rank: int,
+    rng: np.random.Generator,
+) -> None:
     gappy = np.where(rng.random(data.shape) < 0.1, np.nan, data)
     cases = [(data, [0, 2]), (gappy, [])]
     for function, (values, offsets) in product((parafac, tucker), cases):
         with collecting():
             fit = function(
-                values, rank, offsets=offsets, constraints={2: constraint}, n_starts=2,
-                n_iter_max=10, random_state=0,
+                values,
+                rank,
+                offsets=offsets,
+                constraints={2: constraint},
+                n_starts=2,
+                n_iter_max=10,
+                random_state=0,
             )
         factor, name = fit.arrays()[1][2], function.__name__
-        fixed = isinstance(constraint, Fixed) and np.array_equal(factor, constraint.matrix)
-        _require(fixed or tried.allows(factor.T[None]), f"the factor of {name} obeys it")
+        fixed = isinstance(constraint, Fixed) and np.array_equal(
+            factor, constraint.matrix
+        )
+        _require(
+            fixed or tried.allows(factor.T[None]), f"the factor of {name} obeys it"
+        )
         loss = np.nansum((values - to_host(fit.to_tensor())) ** 2)
         _require(np.isclose(loss, fit.loss), f"the loss of {name} is that of its model")

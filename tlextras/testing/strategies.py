@@ -10,12 +10,28 @@ from hypothesis import strategies as st
 
 from .. import simulate
 from ..backend import Array, installed_backends, on_host
-from ..constraints import Constraint, Monotone, NonNegative, Orthogonal, Smooth, Unimodal
+from ..constraints import (
+    Constraint,
+    Monotone,
+    NonNegative,
+    Orthogonal,
+    Smooth,
+    Unimodal,
+)
 from ..decomposition import parafac, sca, tucker
 
 __all__ = [
-    "SetsProblem", "TensorProblem", "backends", "constraints", "masks", "offset_terms",
-    "seeds", "sets_problems", "shapes", "tensor_problems", "tucker_ranks",
+    "SetsProblem",
+    "TensorProblem",
+    "backends",
+    "constraints",
+    "masks",
+    "offset_terms",
+    "seeds",
+    "sets_problems",
+    "shapes",
+    "tensor_problems",
+    "tucker_ranks",
 ]
 
 
@@ -29,12 +45,18 @@ def backends() -> st.SearchStrategy[str]:
     return st.sampled_from(installed_backends())
 
 
-def shapes(max_order: int = 4, min_size: int = 4, max_size: int = 7) -> st.SearchStrategy[tuple[int, ...]]:
+def shapes(
+    max_order: int = 4, min_size: int = 4, max_size: int = 7
+) -> st.SearchStrategy[tuple[int, ...]]:
     """Draw the shape of an array with three modes or more."""
-    return st.lists(st.integers(min_size, max_size), min_size=3, max_size=max_order).map(tuple)
+    return st.lists(
+        st.integers(min_size, max_size), min_size=3, max_size=max_order
+    ).map(tuple)
 
 
-def tucker_ranks(shape: tuple[int, ...], most: int = 3) -> st.SearchStrategy[tuple[int, ...]]:
+def tucker_ranks(
+    shape: tuple[int, ...], most: int = 3
+) -> st.SearchStrategy[tuple[int, ...]]:
     """Draw Tucker ranks of which none is redundant."""
     ranks = st.tuples(*(st.integers(1, min(most, size)) for size in shape))
     return ranks.filter(lambda each: max(each) ** 2 <= prod(each))
@@ -49,14 +71,20 @@ def offset_terms(order: int) -> st.SearchStrategy[list[tuple[int, ...]]]:
 @st.composite
 def masks(draw: st.DrawFn, shape: tuple[int, ...]) -> Array:
     """Draw which cells are observed: most of them, and some in every slab."""
-    observed = np.random.default_rng(draw(seeds())).random(shape) > draw(st.floats(0.02, 0.2))
+    observed = np.random.default_rng(draw(seeds())).random(shape) > draw(
+        st.floats(0.02, 0.2)
+    )
     observed[tuple(np.arange(max(shape)) % size for size in shape)] = True
     return observed
 
 
 def constraints() -> st.SearchStrategy[Constraint]:
     """Draw a built-in constraint that suits a mode of four levels or more."""
-    splines = {"n_knots": st.just(2), "degree": st.just(2), "non_negative": st.booleans()}
+    splines = {
+        "n_knots": st.just(2),
+        "degree": st.just(2),
+        "non_negative": st.booleans(),
+    }
     return st.one_of(
         st.builds(Smooth, **splines),
         st.builds(Monotone, increasing=st.booleans(), **splines),
@@ -76,12 +104,18 @@ class TensorProblem:
     def fit(self, data: Any = None, **options: Any) -> Any:
         """Fit these data, or others, with some options replaced."""
         function: Any = parafac if isinstance(self.rank, int) else tucker
-        return function(self.data if data is None else data, self.rank, **self.options | options)
+        return function(
+            self.data if data is None else data, self.rank, **self.options | options
+        )
 
 
 @st.composite
 def tensor_problems(
-    draw: st.DrawFn, *, offsets: bool = True, missing: bool = True, constrained: bool = True
+    draw: st.DrawFn,
+    *,
+    offsets: bool = True,
+    missing: bool = True,
+    constrained: bool = True,
 ) -> TensorProblem:
     """Draw a CP or Tucker problem, which may have the features that are not False."""
     shape, seed = draw(shapes()), draw(seeds())
@@ -94,7 +128,9 @@ def tensor_problems(
         data = np.where(draw(masks(shape)), data, np.nan)
     modes = st.integers(0, len(shape) - 1)
     chosen = draw(st.dictionaries(modes, constraints(), max_size=2 * constrained))
-    return TensorProblem(data, rank, {"offsets": terms, "constraints": chosen, "random_state": seed})
+    return TensorProblem(
+        data, rank, {"offsets": terms, "constraints": chosen, "random_state": seed}
+    )
 
 
 @dataclass(frozen=True)
@@ -107,19 +143,30 @@ class SetsProblem:
 
     def fit(self, data: Any = None, **options: Any) -> Any:
         """Fit these sets, or others, with some options replaced."""
-        return sca(self.data if data is None else data, self.rank, **self.options | options)
+        return sca(
+            self.data if data is None else data, self.rank, **self.options | options
+        )
 
 
 @st.composite
 def sets_problems(
-    draw: st.DrawFn, *, models: tuple[str, ...] = ("t3", "p", "pf2", "ind", "ecp"), missing: bool = True
+    draw: st.DrawFn,
+    *,
+    models: tuple[str, ...] = ("t3", "p", "pf2", "ind", "ecp"),
+    missing: bool = True,
 ) -> SetsProblem:
     """Draw an SCA problem for one of the ``models``."""
     rows = draw(st.lists(st.integers(6, 25), min_size=3, max_size=6))
-    width, model, seed = draw(st.integers(4, 7)), draw(st.sampled_from(models)), draw(seeds())
+    width, model, seed = (
+        draw(st.integers(4, 7)),
+        draw(st.sampled_from(models)),
+        draw(seeds()),
+    )
     rank = draw(tucker_ranks((3, 3, 2)) if model == "t3" else st.integers(1, 3))
     with on_host():
-        sets = simulate.sca(rows, width, rank, model=model, noise=0.05, random_state=seed).data
+        sets = simulate.sca(
+            rows, width, rank, model=model, noise=0.05, random_state=seed
+        ).data
     if missing and draw(st.booleans()):
         sets = [np.where(draw(masks(each.shape)), each, np.nan) for each in sets]
     return SetsProblem(sets, rank, {"model": model, "random_state": seed})

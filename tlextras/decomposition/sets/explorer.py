@@ -118,6 +118,7 @@ class Explorer:
         return runs
 
     def reweighted(self, runs: list[Run]) -> list[Run]:
+        """Return new runs in which each set has tried other weights."""
         solutions, quick = (
             [run.parameters for run in runs],
             self.options.for_starts(3, 0),
@@ -129,10 +130,12 @@ class Explorer:
         ]
 
     def advance(self, runs: list[Run], n_sweeps: int, tol: float = 0) -> None:
+        """Sweep some runs, and drop none."""
         options = self.options.for_starts(n_sweeps, tol)
         run_als(self.sweep, runs, replace(options, verbose=False), prune=False)
 
     def is_optimal(self, run: Run) -> bool:
+        """Tell whether a run fits as well as SCA-P."""
         return bool(run.loss <= self.bound + 1e-9 * self.sweep.total)
 
     def offspring(self, runs: list[Run]) -> list[Run]:
@@ -147,7 +150,7 @@ class Explorer:
         for position in range(max(1, len(runs) - 2 * len(parents))):
             solution = parents[position % len(parents)].parameters
             odds = np.sqrt(np.maximum(losses[position % len(parents)], 0)) + 1e-12
-            size = min(len(odds), rng.integers(1, 2 + max(2, len(odds) // 4)))
+            size = min(len(odds), int(rng.integers(1, 2 + max(2, len(odds) // 4))))
             chosen = rng.choice(len(odds), size, replace=False, p=odds / odds.sum())
             weights = solution.weights.copy()
             weights[:, chosen] = _redrawn(weights[:, chosen], rng)
@@ -160,6 +163,7 @@ class Explorer:
         return [self.rational_start(), *others]
 
     def random_start(self, height: int) -> Solution:
+        """Draw a start with ``height`` score components."""
         rng, (_, rank, depth) = self.options.rng, self.sweep.ranks
         n_sets, _, width = self.sweep.stack.shape()
         core, loadings = rng.standard_normal((depth, height, rank)), np.eye(rank, width)

@@ -211,10 +211,16 @@ class SCAFit(Fit):
         if self.model == "t3":
             variables["core"] = (modes, self.core)
         _, columns, names = self.labels.levels
-        coordinates: Labelled = {"variable": ("variable", columns), "set": ("set", names)}
+        coordinates: Labelled = {
+            "variable": ("variable", columns),
+            "set": ("set", names),
+        }
         if self.scores is not None:
             sizes = [len(each) for each in self.scores]
-            variables["scores"] = (("row", p), np.vstack([to_host(a) for a in self.scores]))
+            variables["scores"] = (
+                ("row", p),
+                np.vstack([to_host(a) for a in self.scores]),
+            )
             owners = np.arange(len(sizes)) if names is None else names
             coordinates["set_of_row"] = ("row", np.repeat(owners, sizes))
             rows = [each for each in self.row_labels if each is not None]
@@ -229,8 +235,8 @@ class SCAFit(Fit):
             else f"sets with {sum(self.n_obs)} rows and"
         )
         return (
-            f"SCA-{self.model.upper()} of rank {self.rank}, on {len(self.n_obs)} {source} "
-            f"{len(self.loadings)} variables"
+            f"SCA-{self.model.upper()} of rank {self.rank}, on {len(self.n_obs)} "
+            f"{source} {len(self.loadings)} variables"
         )
 
     def _details(self) -> list[tuple[str, str]]:

@@ -179,9 +179,7 @@ def _fit(
     remedy = 'Lower the rank, or use model="t3" without core_mask, or model="ind".'
     if structure.mask() is None:
         remedy = "Lower the rank, or leave out rows that have few observed cells."
-    fields |= history(
-        best, runs, fields["loss"], sets.unit, remedy
-    )
+    fields |= history(best, runs, fields["loss"], sets.unit, remedy)
     return SCAFit(**fields)
 
 

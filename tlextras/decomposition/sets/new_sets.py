@@ -31,7 +31,7 @@ def score_new_sets(
     if model == "ecp":
         core, weights = core.sum(0, keepdims=True), sizes[None]
     stack = Stack.of(sets.values, sets.observed)
-    ranks = (*core.shape[1:], len(core))
+    ranks = (core.shape[1], core.shape[2], len(core))
     sweep = Structured(stack, ranks, fixed_weights=model == "ecp", weights_only=True)
     options = Options(1, 1, 0, np.random.default_rng(0), False, sets.placement)
     run = Run(Solution(core, loadings.T, weights, stack.zero_fill()))

@@ -25,7 +25,7 @@ class Parts:
         return np.einsum("kr,pqr->kpq", self.weights, self.core)
 
     def turned(self, scores: Array, loadings: Array, weights: Array) -> "Parts":
-        """Multiply the three modes by regular matrices, and the core by the inverses."""
+        """Multiply the modes by regular matrices, and the core by the inverses."""
         inverses = [np.linalg.inv(each) for each in (scores, loadings, weights)]
         core = np.einsum("ap,pqr->aqr", inverses[0], self.core)
         core = inverses[1] @ core @ inverses[2].T
@@ -85,7 +85,7 @@ def signed(parts: Parts) -> Parts:
     parts = parts.rescaled(
         largest_entry_signs(parts.loadings.T), np.ones(parts.core.shape[2])
     )
-    height, rank, depth = parts.core.shape
+    _, rank, depth = parts.core.shape
     first = np.diag(largest_entry_signs(parts.core[..., 0]))
     parts = parts.turned(first, np.eye(rank), np.eye(depth))
     parts = parts.rescaled(

@@ -13,6 +13,7 @@ import tensorly as tl
 from ...backend import Array, Node, Tensor
 from ...backend.linalg import inner
 from ...data.cells import sum_of_squares
+from ..signs import largest_entry_signs
 
 
 def _padded(matrices: Sequence[Array]) -> Array:
@@ -46,9 +47,12 @@ def principal_axes(roots: Array) -> tuple[Array, Array]:
     pooled = roots.reshape(-1, roots.shape[-1])
     if len(pooled) < pooled.shape[1]:
         _, values, axes = np.linalg.svd(pooled, full_matrices=False)
-        return values**2, axes
-    values, vectors = np.linalg.eigh(pooled.T @ pooled)
-    return np.maximum(values[::-1], 0), vectors.T[::-1]
+        squares = values**2
+    else:
+        values, vectors = np.linalg.eigh(pooled.T @ pooled)
+        squares, axes = np.maximum(values[::-1], 0), vectors.T[::-1]
+    # The starts are drawn on these axes, so rounding must not decide their signs.
+    return squares, axes * largest_entry_signs(axes)[:, None]
 
 
 def leading_axes(roots: Array, count: int) -> Array:

@@ -117,7 +117,9 @@ class Structured(Sweep):
         bases = partial_polar(targets)
         slices = bases.mT @ sets  # A_k' X_k, to which all else is fitted
         for _ in range(1 if self.mask is None or self.weights_only else _PASSES):
-            solution = self.with_best_mixes(solution, _project(slices, solution.loadings))
+            solution = self.with_best_mixes(
+                solution, _project(slices, solution.loadings)
+            )
             mixes = solution.mixes()
             cross = _stacked(mixes).mT @ _stacked(slices)
             gram = _stacked(mixes).mT @ _stacked(mixes)

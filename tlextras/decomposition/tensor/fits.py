@@ -60,7 +60,7 @@ class TensorFit(Fit):
         return self.placement.put(self._term_percents())
 
     def arrays(self) -> tuple[Array, list[Array]]:
-        """Return float64 NumPy copies of the weights or the core, and of the factors."""
+        """Return float64 NumPy copies of the weights or core, and of the factors."""
         factors = [to_host(factor).astype(np.float64) for factor in self.factors]
         return to_host(self._core()).astype(np.float64), factors
 
@@ -112,7 +112,7 @@ class TensorFit(Fit):
         mode = self.labels.mode(mode, "mode")
         if not isinstance(spline := self.constraints.get(mode), Spline):
             raise ValueError(
-                f"{self.labels.title(mode).capitalize()} has no curves. Fit it with "
+                f"The {self.labels.title(mode)} has no curves. Fit it with "
                 "tlx.Smooth or tlx.Monotone in constraints."
             )
         times = spline.read_new_times(times, "times")
@@ -180,7 +180,9 @@ class TensorFit(Fit):
         for term, offset in self.offsets.items():
             named = [dims[mode] for mode in term]
             variables["_".join(["offset", *named])] = (named, offset)
-        return variables, {dim: (dim, each) for dim, each in zip(dims, self.labels.levels, strict=True)}
+        return variables, {
+            dim: (dim, each) for dim, each in zip(dims, self.labels.levels, strict=True)
+        }
 
     def _data_text(self) -> str:
         sizes = zip(self.shape, self.labels.names, strict=True)

@@ -252,6 +252,4 @@ def _fit(
         )
     elif isinstance(model, Tucker) and model.core_mask is None:
         remedy = "Lower the ranks, or leave out levels that have few observed cells."
-    return core, fields | history(
-        run, runs, fields["loss"], problem.unit, remedy
-    )
+    return core, fields | history(run, runs, fields["loss"], problem.unit, remedy)

@@ -61,7 +61,7 @@ class Model(Node):
         self.shape, self.updaters = tuple(shape), tuple(updaters)
         # A component that vanishes gets one of these allowed directions instead.
         rng = np.random.default_rng(0)
-        self.spares = tuple(
+        self.spares: tuple[Tensor, ...] = tuple(
             None if rank is None else _allowed_rows(updater, rng.random((rank, size)))
             for size, rank, updater in zip(shape, self.ranks, updaters, strict=True)
         )

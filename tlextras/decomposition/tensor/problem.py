@@ -16,7 +16,7 @@ from ...data.offsets import Terms, read_terms, remove_offsets
 
 @dataclass(frozen=True)
 class Problem:
-    """The data as they are swept: on the host, in a safe unit, without their offsets."""
+    """The data as they are swept: on the host, in a safe unit, without offsets."""
 
     values: Array
     observed: Array | None

@@ -1,6 +1,7 @@
 """Regressions on a fitted model with one mode left open, on the host."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -27,7 +28,7 @@ def design_of(core: Array, factors: Sequence[Array], mode: int, reduced: bool) -
 
 
 def without_terms(arrays: Array, observed: Array | None, terms: Terms) -> Array:
-    """Remove offsets from each array in a stack, and return its observed cells as a row."""
+    """Remove offsets from a stack of arrays, and return their cells as rows."""
     if observed is None:
         stacked = tuple((0, *(mode + 1 for mode in term)) for term in terms)
         return remove_offsets(arrays, None, stacked)[1].reshape(len(arrays), -1)
@@ -37,7 +38,7 @@ def without_terms(arrays: Array, observed: Array | None, terms: Terms) -> Array:
 
 
 def least_norm(design: Array, targets: Array, scale: float) -> Array:
-    """Regress rows on the rows of ``design``, ignoring what is tiny beside ``scale``."""
+    """Regress rows on those of ``design``, ignoring what is tiny beside ``scale``."""
     left, values, right = np.linalg.svd(design, full_matrices=False)
     kept = values > 1e-7 * scale
     return targets @ right[kept].T / values[kept] @ left[:, kept].T
@@ -50,14 +51,14 @@ def score_rows(
     lengths = np.linalg.norm(design.reshape(len(design), -1), axis=1)
     lengths[lengths == 0] = 1
     design = design / lengths.reshape(-1, *[1] * (design.ndim - 1))
-    complete = np.ones(len(rows), bool)
+    complete: Any = np.ones(len(rows), bool)
     if observed is not None:
         complete = observed.reshape(len(rows), -1).all(1)
     groups: list[tuple[Array, Array | None]] = []
     if complete.any():
         groups.append((np.flatnonzero(complete), None))
     if observed is not None:
-        groups += [(at[None], observed[at]) for at in np.flatnonzero(~complete)]
+        groups += [(np.array([at]), observed[at]) for at in np.flatnonzero(~complete)]
     scores = np.empty((len(rows), len(design)))
     for members, seen in groups:
         regressors = without_terms(design, seen, terms)

@@ -16,13 +16,15 @@ from .model import Model, Parameters
 
 
 class Direct(Sweep):
-    """Exact updates: for complete data, and for CP with missing cells but no offsets."""
+    """Exact updates: for complete data, and for CP with gaps but no offsets."""
 
     def __init__(
         self, model: Model, values: Array, observed: Array | None = None
     ) -> None:
         self.model, self.data = model, values[None]
-        self.weights = None if observed is None else observed[None].astype(values.dtype)
+        self.weights: Tensor = (
+            None if observed is None else observed[None].astype(values.dtype)
+        )
         # Offsets may have left nothing, and the driver divides by the total.
         self.total = np.array(max(sum_of_squares(values), 1e-30))
 

@@ -11,8 +11,8 @@ import numpy as np
 from ...backend import Array, Tensor, on_host
 from ...backend.linalg import inner, orthonormal_rows
 from ...backend.products import (
-    dot_rows,
     contract_modes,
+    dot_rows,
     expand_core,
     mode_product,
     unfold,
