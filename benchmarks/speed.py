@@ -54,7 +54,7 @@ def main() -> None:
     options = parser.parse_args()
     parts, repeats = (
         [options.only] if options.only else PARTS,
-        1 if options.quick else 5,
+        1 if options.quick else 3,
     )
     packages = ("numpy", "tensorly", "pyttb", "torch", "jax")
     print(hardware(), *(f"{name} {version(name)}" for name in packages), sep=", ")

@@ -67,6 +67,26 @@ def test_faults_of_a_table_are_named(frame, change, message):
         to_tensor(change(frame), index=KEYS)
 
 
+def test_slips_in_keys_do_not_pass_silently(frame):
+    with pytest.raises(ValueError, match="look alike"):
+        to_sets(
+            frame.assign(pupil=frame.pupil.where(frame.index != 3, "p\uff11")),
+            by="pupil",
+        )
+    with pytest.raises(ValueError, match="missing in row 3"):
+        to_tensor(
+            frame.assign(week=frame.week.where(frame.index != 3, np.inf)), index=KEYS
+        )
+    for key, slip in (("pupil", "P1"), ("week", "#N/A")):
+        with pytest.warns(UserWarning, match=slip):
+            to_tensor(
+                frame.assign(
+                    **{key: frame[key].astype(str).where(frame.index != 3, slip)}
+                ),
+                index=KEYS,
+            )
+
+
 def test_a_huge_cross_of_keys_is_refused():
     frame = pd.DataFrame(dict.fromkeys("abcd", range(5000)))
     with pytest.raises(ValueError, match=r"\(5000, 5000, 5000, 1\)"):

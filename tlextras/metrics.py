@@ -13,6 +13,7 @@ from .data.labels import Labels
 from .data.offsets import projection_blocks, remove_offsets
 from .data.sets import read_each
 from .decomposition import CPFit, Fit, SCAFit, TensorFit
+from .decomposition.fit import check_fit
 from .decomposition.tensor.core_update import solve_core
 from .decomposition.tensor.given import diagonal_core, read_solution
 from .decomposition.tensor.scoring import least_norm, without_terms
@@ -265,10 +266,8 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     if isinstance(fit, TensorFit):
         values = _cells_for(data, fit, fit.shape).with_nan()
         return [(values, values - to_host(fit.to_tensor()))]
-    if not isinstance(fit, SCAFit):
-        raise TypeError(
-            f"fit must be a result of tlextras, but is a {type(fit).__name__}."
-        )
+    check_fit(fit)
+    assert isinstance(fit, SCAFit)
     read, models = read_each(data, None, "data", fit.labels)[0], fit.to_slices()
     if [cells.values.shape for cells in read] != [tuple(each.shape) for each in models]:
         raise ValueError(

@@ -1,9 +1,11 @@
 """Turn a long pandas table into a labelled array, or into sets."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from math import prod
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from .backend import Array
 from .data.checks import is_sequence, read_numbers, some_of
 from .data.labels import is_table, read_levels
 from .data.limits import MAX_CELLS
-from .exceptions import optional
+from .exceptions import optional, warn
 
 __all__ = ["to_sets", "to_tensor"]
 
@@ -169,6 +171,7 @@ def _read_keys(
             frame[key] if key in frame.columns else frame.index.get_level_values(key)
         )
         code, found = column.factorize()
+        code = np.where(column.isin([np.inf, -np.inf]), -1, code)
         if (code < 0).any():
             raise ValueError(
                 f"The key {key!r} is missing in row {some_of(frame.index[code < 0])} "
@@ -189,15 +192,24 @@ def _read_keys(
 
 
 def _text_order(labels: Array, key: Any) -> Array:
-    """Sort text with "2" before "10", and refuse labels that differ only by spaces."""
+    """Sort text with "2" before "10", and let no slip of typing pass as a new level."""
     seen: dict[str, str] = {}
     for label in labels.tolist():
-        if (plain := " ".join(label.split())) in seen:
+        if (plain := " ".join(normalize("NFKC", label).split())) in seen:
             raise ValueError(
                 f"The key {key!r} has the labels {seen[plain]!r} and {label!r}, which "
                 "look alike. Make them the same, or clearly different."
             )
         seen[plain] = label
+    folded = Counter(plain.casefold() for plain in seen)
+    odd = [plain for plain in seen if not re.fullmatch(r"[-+]?[\d.]+", plain)]
+    if 2 * len(odd) >= len(seen):  # among words, only a difference of case is odd
+        odd = [plain for plain in seen if folded[plain.casefold()] > 1]
+    if odd:
+        warn(
+            f"The key {key!r} has {some_of(map(repr, odd))} among its labels. If that "
+            "is a slip, correct it: each label is a level of its own."
+        )
     pieces = [re.split(r"(\d+)", plain) for plain in seen]
     natural = [
         [int(p) if at % 2 else p for at, p in enumerate(each)] for each in pieces

@@ -1,4 +1,4 @@
-"""Read several sets with the same variables, as scores or as covariances."""
+"""Read several sets with the same variables."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Placement
-from .cells import Cells, arranged_like, read_cells, safe_unit, sum_of_squares
-from .checks import check_integer, is_sequence, some_of
+from .cells import Cells, arranged_like, read_cells, safe_unit
+from .checks import is_sequence, some_of
 from .labels import Labels, is_labelled, is_table, read_levels
 
 
@@ -101,7 +101,8 @@ def read_each(
     return read, labels
 
 
-def _placement(read: Sequence[Cells]) -> Placement:
+def common_placement(read: Sequence[Cells]) -> Placement:
+    """Return the first set's device, with the highest precision of any."""
     dtype = np.result_type(*{cells.placement.dtype for cells in read})
     return replace(read[0].placement, dtype=dtype)
 
@@ -116,7 +117,7 @@ def read_sets(
 ) -> Sets:
     """Check, centre and scale sets of scores. ``scale`` may give the divisors."""
     read, labels = read_each(sets, mask, name, like)
-    placement, width = _placement(read), read[0].values.shape[1]
+    placement, width = common_placement(read), read[0].values.shape[1]
     if isinstance(scale, np.ndarray) and len(scale) != width:
         raise ValueError(f"{name} must have {len(scale)} columns, but has {width}.")
     observed = [cells.observed for cells in read]
@@ -183,73 +184,3 @@ def read_sets(
         True,
         center,
     )
-
-
-def read_covariances(covariances: Any, n_obs: Any) -> Sets:
-    """Check covariance matrices, and return square roots of them as sets."""
-    read, labels = read_each(covariances, None, "covariances", None)
-    placement, count = _placement(read), len(read)
-    if isinstance(n_obs, Mapping) and isinstance(covariances, Mapping):
-        n_obs = [n_obs[key] for key in covariances if key in n_obs]
-    given = [1] * count if n_obs is None else list(n_obs) if is_sequence(n_obs) else []
-    if len(given) != count:
-        raise ValueError(f"n_obs must list the size of each of the {count} sets.")
-    sizes = np.array([_whole(size) for size in given])
-    roots = [
-        _root(cells, labels, f"Set {text} of covariances") * np.sqrt(size)
-        for cells, size, text in zip(
-            read, sizes, labels.texts(2, range(count)), strict=True
-        )
-    ]
-    largest = np.sqrt(max(sum_of_squares(root) for root in roots) / roots[0].size)
-    unit, width = safe_unit(float(largest), "covariances"), len(roots[0])
-    return Sets(
-        [root / unit for root in roots],
-        [None] * count,
-        sizes,
-        np.zeros((count, width)),
-        np.ones(width),
-        unit,
-        labels,
-        (None,) * count,
-        placement,
-        are_scores=False,
-    )
-
-
-def _whole(size: Any) -> int:
-    size = size.item() if hasattr(size, "item") else size
-    whole = isinstance(size, float) and size.is_integer()
-    return check_integer(int(size) if whole else size, "A size in n_obs", 1)
-
-
-def _root(cells: Cells, labels: Labels, title: str) -> Array:
-    matrix = cells.values.astype(np.float64)
-    if matrix.shape[0] != matrix.shape[1] or cells.observed is not None:
-        raise ValueError(
-            f"{title} must be a square matrix without missing cells. For scores, use "
-            "tlx.sca."
-        )
-    rows, columns = cells.labels.levels[0], labels.levels[1]
-    if (
-        rows is not None
-        and columns is not None
-        and sorted(map(str, rows)) == sorted(map(str, columns))
-    ):
-        flipped = cells.labels.with_levels(1, rows)
-        if (order := labels.positions(1, flipped, title)) is not None:
-            matrix = matrix[order]
-    # Matrices copied from print are rounded to two decimals or more.
-    spreads = np.sqrt(np.abs(np.diag(matrix)))
-    spreads = np.where(spreads > 0, spreads, spreads.max() or 1)
-    scaled = matrix / np.outer(spreads, spreads)
-    if np.abs(scaled - scaled.T).max() > 1e-3:
-        raise ValueError(f"{title} is not symmetric. Fill in both of its triangles.")
-    values, vectors = np.linalg.eigh(scaled + scaled.T)
-    if values[0] / 2 < -0.006 * np.sqrt(len(matrix)):
-        raise ValueError(
-            f"{title} is indefinite: as correlations it has the eigenvalue "
-            f"{values[0] / 2:.3g}. Compute it from complete rows, or pass the scores "
-            "to tlx.sca."
-        )
-    return (vectors * np.sqrt(np.maximum(values / 2, 0))).T * spreads

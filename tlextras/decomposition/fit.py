@@ -162,6 +162,14 @@ class Fit:
         return f"<table><caption {left}>{escape(self._title())}</caption>{rows}</table>"
 
 
+def check_fit(fit: Any) -> None:
+    """Refuse what is no result of this package."""
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"fit must be a result of tlextras, but is a {type(fit).__name__}."
+        )
+
+
 def history(
     run: Run, runs: Sequence[Run], loss: float, unit: float, remedy: str
 ) -> dict[str, Any]:

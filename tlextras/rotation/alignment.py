@@ -9,9 +9,11 @@ import numpy as np
 from ..backend import Array, to_host
 from ..data.checks import check_flag
 from ..decomposition import CPFit, Fit, SCAFit, TuckerFit
+from ..decomposition.fit import check_fit
+from ..decomposition.signs import signs_of
 from ..decomposition.tensor.given import read_solution
 from .frame import Frame, along, slabs_of
-from .matching import align_cp, align_sisters, procrustes, signed_permutation, signs_of
+from .matching import align_cp, align_sisters, procrustes, signed_permutation
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -51,10 +53,7 @@ def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) ->
 
 
 def _aligned(fit: Any, target: Any, ignore: Any, rotate: bool) -> Any:
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"fit must be a result of tlextras, but is a {type(fit).__name__}."
-        )
+    check_fit(fit)
     ignored = fit.labels.modes(ignore, "ignore")
     if isinstance(fit, SCAFit):
         return _align_sca(fit, target, ignored, rotate)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..constraints import Constraint, Fixed, Orthogonal, Unconstrained
-from ..decomposition import CPFit, Fit, SCAFit, TuckerFit
-from ..decomposition.signs import largest_entry_signs
+from ..decomposition import CPFit, SCAFit, TuckerFit
+from ..decomposition.fit import check_fit
+from ..decomposition.signs import largest_entry_signs, signs_of
 
 
 def along(core: Array, matrix: Array, mode: int) -> Array:
@@ -36,10 +37,7 @@ def random_turns(count: int, size: int, rng: np.random.Generator) -> Array:
 
 def check_rotatable(fit: Any) -> None:
     """Refuse a fit that no rotation would leave intact."""
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"fit must be a result of tlextras, but is a {type(fit).__name__}."
-        )
+    check_fit(fit)
     if isinstance(fit, CPFit) or getattr(fit, "model", None) in ("pf2", "ind"):
         raise ValueError(
             "CP, SCA-PF2 and SCA-IND solutions are unique, so a rotation would change "
@@ -138,7 +136,7 @@ class Frame:
         if isinstance(self.fit, SCAFit):
             parts = self.fit.parts().turned(*self.turns)
             if set_signs is None:
-                set_signs = np.where(parts.weights[:, 0] < 0, -1.0, 1.0)
+                set_signs = signs_of(parts.weights[:, 0])
             return self.fit.with_parts(parts.flipped(set_signs))
         keep = self.fit.placement.keep
         return replace(

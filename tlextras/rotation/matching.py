@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from ..backend import Array
 from ..constraints import Fixed
 from ..decomposition import CPFit, SCAFit
+from ..decomposition.signs import signs_of
 from .frame import with_turned_loadings
 
 
@@ -21,11 +22,6 @@ def cosines(first: Array, second: Array) -> Array:
         return matrix / np.where(lengths > 0, lengths, 1)
 
     return unit(first).T @ unit(second)
-
-
-def signs_of(values: Array) -> Array:
-    """Return -1 for negative values, and 1 for the others."""
-    return np.where(values < 0, -1.0, 1.0)
 
 
 def best_order(similarity: Array) -> Array:

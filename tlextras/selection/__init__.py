@@ -5,7 +5,8 @@ A *fitter* is any callable from data to a fit, such as
 """
 
 from .comparison import Comparison, compare
-from .resampling import Bootstrap, Bounds, SplitHalf, bootstrap, split_half
+from .halves import SplitHalf, split_half
+from .intervals import Bootstrap, Bounds, bootstrap
 from .scree import CHull, Diffit, chull, diffit
 from .validation import CrossValidation, cross_validate
 

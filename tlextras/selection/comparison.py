@@ -13,8 +13,8 @@ from ..decomposition import SCAFit
 from ..decomposition.fit import FrozenDict
 from ..exceptions import optional
 from ..metrics import core_consistency
+from .halves import split_half
 from .jobs import call, check_fitter, draw_seeds, run_jobs
-from .resampling import split_half
 from .sample import Sample
 from .scree import chull, diffit
 from .validation import cross_validate

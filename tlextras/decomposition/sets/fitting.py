@@ -7,7 +7,8 @@ import numpy as np
 
 from ...backend import on_host, to_host
 from ...data.checks import Seed, check_flag
-from ...data.sets import Sets, read_covariances, read_sets
+from ...data.covariances import read_covariances
+from ...data.sets import Sets, read_sets
 from ...solver import (
     N_ITER_MAX,
     TOL,

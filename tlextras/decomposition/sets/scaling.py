@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backend import Array
-from ..signs import largest_entry_signs
+from ..signs import largest_entry_signs, signs_of
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def signed(parts: Parts) -> Parts:
     parts = parts.rescaled(
         np.ones(rank), largest_entry_signs(parts.core.reshape(-1, depth).T)
     )
-    return parts.flipped(np.where(parts.weights[:, 0] < 0, -1.0, 1.0))
+    return parts.flipped(signs_of(parts.weights[:, 0]))
 
 
 def by_component(
@@ -121,14 +121,14 @@ def by_component(
     parts = Parts(core, loadings, weights, turns)
     if model == "pf2":
         parts = with_set_signs(parts, model)
-        signs = np.where(parts.weights.sum(0) < 0, -1.0, 1.0)
+        signs = signs_of(parts.weights.sum(0))
         return replace(parts, weights=parts.weights * signs, turns=parts.turns * signs)
     return with_set_signs(parts, model)
 
 
 def with_set_signs(parts: Parts, model: str) -> Parts:
     """Make each set's first weight positive, or under SCA-IND all of them."""
-    signs = np.where(parts.weights < 0, -1.0, 1.0)
+    signs = signs_of(parts.weights)
     if model != "ind":
         return parts.flipped(signs[:, 0])
     return replace(

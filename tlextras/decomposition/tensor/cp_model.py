@@ -17,7 +17,7 @@ from ...backend.linalg import inner, solve_gram, unit_rows
 from ...backend.products import contract_group, contract_others, khatri_rao
 from ...constraints import Fixed, Regression
 from ...data.cells import sum_of_squares
-from ..signs import largest_entry_signs
+from ..signs import largest_entry_signs, signs_of
 from .model import Model, Parameters, gram_parts, split_modes
 
 
@@ -120,7 +120,7 @@ class CP(Model):
         for mode in reversed(signed):
             signs = largest_entry_signs(factors[mode])
             if mode == signed[0]:
-                signs = np.where(core < 0, -1.0, 1.0)
+                signs = signs_of(core)
             core, factors[mode] = core * signs, factors[mode] * signs[..., None]
         if len(self.free_modes()) < len(factors):
             return Parameters(core, tuple(factors))

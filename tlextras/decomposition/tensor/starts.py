@@ -11,6 +11,7 @@ from ...constraints.spans import Subspace
 from ...data.cells import other_axes
 from ...data.offsets import remove_offsets
 from ...solver import Options, Run, group_runs, run_als
+from ..signs import signs_of
 from .compression import Compression, cheap_order, contract, leading_rows
 from .cp_model import CP
 from .model import Model, Parameters
@@ -114,7 +115,7 @@ def _oriented(model: Model, start: Parameters) -> Parameters:
     if not modes:
         return start
     leads = [_lead(model.updaters[mode], start.factors[mode]) for mode in modes]
-    signs = [np.where(lead < 0, -1.0, 1.0) for lead in leads]
+    signs = [signs_of(lead) for lead in leads]
     if isinstance(model, CP) and not any(each.sign_free for each in model.updaters):
         # No mode can take up a sign, so the least decided mode yields.
         wrong = np.prod(signs, axis=0) * start.core < 0
@@ -128,7 +129,7 @@ def _oriented(model: Model, start: Parameters) -> Parameters:
         start = start._replace(core=core)
     if isinstance(model, CP):
         for mode in [m for m, each in enumerate(model.updaters) if each.sign_free][:1]:
-            sign = np.where(start.core < 0, -1.0, 1.0)
+            sign = signs_of(start.core)
             start = start.with_factor(mode, start.factors[mode] * sign[:, None])
             start = start._replace(core=start.core * sign)
     return start
