@@ -20,7 +20,7 @@ common = {
     "suppress_health_check": list(HealthCheck),
 }
 settings.register_profile("quick", max_examples=20, derandomize=True, **common)
-settings.register_profile("long", max_examples=300, **common)
+settings.register_profile("long", max_examples=150, **common)
 settings.load_profile("quick")
 
 

@@ -26,6 +26,20 @@ fewer = settings(
 )  # JAX compiles for each
 
 
+def has_one_path(problem):
+    """Tell whether single sweeps can be compared, and not only their limits.
+
+    An inequality can press two Tucker components together, or meet a mean that the
+    offsets leave open. Rounding then decides the path, though not the problem.
+    """
+    if all(each.sign_free for each in problem.options.get("constraints", {}).values()):
+        return True
+    open_means = any(
+        len(term) == problem.data.ndim - 1 for term in problem.options["offsets"]
+    )
+    return isinstance(problem.rank, int) and not open_means
+
+
 def stacked(data):
     return np.vstack(data) if isinstance(data, list) else data
 
@@ -102,19 +116,17 @@ def test_permuting_modes_and_levels_permutes_the_fit(problem, seed):
 @given(draw.sets_problems(missing=False), draw.seeds())
 def test_permuting_sets_rows_and_variables_keeps_the_fit(problem, seed):
     rng = np.random.default_rng(seed)
-    columns, order = (
-        rng.permutation(problem.data[0].shape[1]),
-        rng.permutation(len(problem.data)),
-    )
+    columns = rng.permutation(problem.data[0].shape[1])
+    order = rng.permutation(len(problem.data))
+    permuted = [rng.permutation(problem.data[k])[:, columns] for k in order]
+    # The first start does not depend on any order, as the random ones do.
     fit, other = (
-        problem.fit(),
-        problem.fit([rng.permutation(problem.data[k])[:, columns] for k in order]),
+        problem.fit(x, n_starts=1, n_iter_max=10) for x in (problem.data, permuted)
     )
-    settled(fit, other)
-    np.testing.assert_allclose(other.fit_per_set, fit.fit_per_set[order], atol=0.02)
+    np.testing.assert_allclose(other.fit_per_set, fit.fit_per_set[order], atol=1e-4)
 
 
-@given(any_problem, st.sampled_from([1e-30, 2e-4, 7, 1e30]))
+@given(any_problem.filter(has_one_path), st.sampled_from([1e-30, 2e-4, 7, 1e30]))
 def test_rescaling_the_data_rescales_the_model(problem, factor):
     scaled = (
         [factor * x for x in problem.data]
@@ -129,7 +141,7 @@ def test_rescaling_the_data_rescales_the_model(problem, factor):
     assert other.loss == pytest.approx(fit.loss * factor**2, rel=1e-4, abs=0)
 
 
-@given(draw.tensor_problems(), draw.seeds())
+@given(draw.tensor_problems().filter(has_one_path), draw.seeds())
 def test_adding_offsets_changes_neither_components_nor_loss(problem, seed):
     design = indicators(problem.data.shape, problem.options["offsets"])
     added = (
@@ -294,7 +306,7 @@ def test_saving_and_pickling_keep_everything(tmp_path_factory, problem, backend)
 
 
 @fewer
-@given(any_problem)
+@given(any_problem.filter(has_one_path))
 def test_the_backends_agree(problem):
     fits = []
     for backend in BACKENDS:

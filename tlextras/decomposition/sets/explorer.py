@@ -17,7 +17,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backend import Array, map_tuples, on_host
-from ...solver import Options, Run, best_run, group_runs, run_als, with_batch
+from ...solver import (
+    Options,
+    Run,
+    best_run,
+    group_runs,
+    run_als,
+    with_batch,
+    without_batch,
+)
 from .stack import leading_axes, symmetric_root
 from .sweeps import Solution, Structured
 
@@ -192,7 +200,12 @@ class Explorer:
                 np.einsum("kqq,rq->rk", roots**2, self.sweep.mask.mask.any(1))
             )
             core = (np.eye(height, rank) + 0.01 * start.core) * self.sweep.mask.mask
-            return Solution(core, loadings, sizes)
+            # The driver extrapolates from the start, so it must be scaled as a sweep's.
+            with on_host():
+                batch = self.sweep.normalised(
+                    with_batch(Solution(core, loadings, sizes))
+                )
+            return without_batch(batch)
         weights = start.weights
         if not self.sweep.fixed_weights:
             weights = leading_axes(mixes.reshape(len(mixes), -1).T[None], depth)
