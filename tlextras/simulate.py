@@ -52,7 +52,9 @@ def growth_curves(n_times: int, rank: int) -> Array:
 
     Parameters
     ----------
-    n_times, rank : int
+    n_times : int
+    rank : int
+        The number of curves.
 
     Returns
     -------

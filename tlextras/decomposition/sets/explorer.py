@@ -24,9 +24,8 @@ from ...solver import (
     group_runs,
     run_als,
     with_batch,
-    without_batch,
 )
-from .stack import leading_axes, symmetric_root
+from .starts import Starts
 from .sweeps import Solution, Structured
 
 _WIDE, _ROUND = 40, 20  # sweeps of step 1, and after each other step
@@ -71,13 +70,13 @@ class Explorer:
     """The search on the projected sets. No model does better than ``bound``."""
 
     sweep: Structured
-    n_obs: Array
+    starts: Starts
     bound: float
     options: Options
 
     def explore(self, count: int) -> list[Solution]:
         """Return ``count`` promising starts, or one that cannot be beaten."""
-        starts = self.starts(count)
+        starts = self.starts.first(count)
         leader = Run(starts[0])
         if count > 1:
             self.advance([leader], 2)
@@ -105,7 +104,7 @@ class Explorer:
         height, rank, _ = self.sweep.ranks
         extra = 0 if self.sweep.mask else 1 + (height > rank or number % 2)
         runs = [
-            Run(self.random_start(height + extra)) for _ in range(count - len(given))
+            Run(self.starts.random(height + extra)) for _ in range(count - len(given))
         ]
         for step in range(extra):
             self.advance(runs, _ROUND if step else _WIDE * min(1 + number, 3))
@@ -164,52 +163,6 @@ class Explorer:
             weights[:, chosen] = _redrawn(weights[:, chosen], rng)
             children.append(solution._replace(weights=weights))
         return [*parents, *self.reweighted(parents), *map(Run, children)]
-
-    def starts(self, count: int) -> list[Solution]:
-        """Return the rational start, and then random ones."""
-        others = (self.random_start(self.sweep.ranks[0]) for _ in range(count - 1))
-        return [self.rational_start(), *others]
-
-    def random_start(self, height: int) -> Solution:
-        """Draw a start with ``height`` score components."""
-        rng, (_, rank, depth) = self.options.rng, self.sweep.ranks
-        n_sets, _, width = self.sweep.stack.shape()
-        core, loadings = rng.standard_normal((depth, height, rank)), np.eye(rank, width)
-        weights = rng.standard_normal((depth, n_sets))
-        if self.sweep.mask is not None:
-            core = core * self.sweep.mask.mask
-            if rng.random() < 0.5:  # weights are often all positive
-                weights = np.abs(weights)
-            loadings = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ loadings
-        if self.sweep.fixed_weights:
-            weights = np.sqrt(self.n_obs / self.n_obs.sum())[None]
-        return Solution(core, loadings, weights)
-
-    def rational_start(self) -> Solution:
-        """Approximate the symmetric roots of the SCA-P score cross-products."""
-        height, rank, depth = self.sweep.ranks
-        start = self.random_start(height)
-        scores = self.sweep.stack.roots[..., :rank]
-        roots = symmetric_root(scores.mT @ scores)
-        # Rows beyond Q get a little noise, or they would stay zero.
-        noise = 1e-8 * np.abs(roots).max() * start.core
-        mixes = np.eye(height, rank) @ roots
-        loadings = np.eye(*start.loadings.shape)
-        if self.sweep.mask is not None:
-            sizes = np.sqrt(
-                np.einsum("kqq,rq->rk", roots**2, self.sweep.mask.mask.any(1))
-            )
-            core = (np.eye(height, rank) + 0.01 * start.core) * self.sweep.mask.mask
-            # The driver extrapolates from the start, so it must be scaled as a sweep's.
-            with on_host():
-                batch = self.sweep.normalised(
-                    with_batch(Solution(core, loadings, sizes))
-                )
-            return without_batch(batch)
-        weights = start.weights
-        if not self.sweep.fixed_weights:
-            weights = leading_axes(mixes.reshape(len(mixes), -1).T[None], depth)
-        return Solution(np.tensordot(weights, mixes, 1) + noise, loadings, weights)
 
     def narrowed(self, solution: Solution) -> Solution:
         """Drop the weakest score component."""

@@ -8,6 +8,7 @@ from ...backend import Array, on_host
 from ...solver import Options, Run, polish, run_als, with_batch
 from .explorer import Explorer
 from .stack import Stack, leading_axes, principal_axes, square_roots
+from .starts import Starts
 from .sweeps import Pooled, Solution, Structured
 
 _MARGIN = 2  # axes that the projection keeps beyond Q
@@ -47,13 +48,14 @@ def search(
     useful = int((squares[: rank + _MARGIN] > 1e-12 * squares[0]).sum())
     axes = leading_axes(sets, max(rank, useful))
     small = sweep.on(Stack(square_roots(sets @ axes.T)))
-    explorer = Explorer(small, n_obs, float(squares[rank : len(axes)].sum()), options)
+    starts = Starts(small, n_obs, options.rng)
+    explorer = Explorer(small, starts, float(squares[rank : len(axes)].sum()), options)
 
     def lift(solution: Solution) -> Solution:
         return solution._replace(loadings=solution.loadings @ axes, fill=fill)
 
     if options.n_iter_max < 50 or options.tol == 0:  # all sweeps go to the data
-        runs += [Run(lift(start)) for start in explorer.starts(count)]
+        runs += [Run(lift(start)) for start in starts.first(count)]
         run_als(sweep, runs, options)
         return runs
     if runs:
@@ -61,7 +63,7 @@ def search(
     found = [Run(start) for start in explorer.explore(count)]
     budget = options.n_iter_max // 20 * 10
     if len(found) < count:  # the others cannot win, and stop after one sweep
-        found += map(Run, explorer.starts(count)[1:])
+        found += map(Run, starts.first(count)[1:])
         budget = 1
     run_als(small, found, options.for_starts(budget), stage="compressed")
     return runs + polish(sweep, found, lift, float(squares[len(axes) :].sum()), options)
