@@ -13,7 +13,12 @@ levels["dose"] = levels["dose"].round(4)
 X = xr.DataArray(il2.tensor, levels, list(levels)).sortby(["hour", "dose"])
 
 # A baseline for each type of cell at each hour, whatever the ligand and its dose.
-fitter = partial(tlx.parafac, rank=2, offsets=[("hour", "cell")])
+fitter = partial(
+    tlx.parafac,
+    rank=2,
+    offsets=[("hour", "cell")],
+    constraints={"cell": tlx.Orthogonal()},
+)
 fit = fitter(X, random_state=0)
 
 # Each refit starts from the solution, which is quick and keeps to the same minimum.
