@@ -33,6 +33,14 @@ def test_extrapolation_is_fast_and_never_goes_uphill():
     assert len(run.losses) < 600  # plain steps would take 9,000
 
 
+@pytest.mark.parametrize(("known", "sweeps"), [(1.0, 1), (2.0, 2)])
+def test_a_run_that_is_nearly_done_counts_its_gain_from_its_history(known, sweeps):
+    run = Run(np.zeros(2), [known], [0.0])
+    options = Options(1, 50, 1e-6, None, False, Placement("numpy", np.dtype(float)))
+    run_als(Shrinking(), [run], options, nearly_done=True)
+    assert run.status is Status.CONVERGED and len(run.losses) == 1 + sweeps
+
+
 def test_the_batches_do_not_change_the_result(monkeypatch):
     together = tlx.parafac(DATA, 3, n_starts=5, random_state=0)
     monkeypatch.setattr(driver, "MEMORY_BUDGET", 1)

@@ -61,6 +61,7 @@ class _State(NamedTuple):
     previous: Any
     streak: Tensor  # (S,) accepted steps in a row
     loss: Tensor  # (S,) the lowest so far
+    known: Tensor  # (S,) the same, but at first what a run's history says
     size: Tensor  # (S,)
     rest: Tensor  # (S,) one once a sweep has gained nothing worth another, else zero
 
@@ -89,7 +90,8 @@ def _advance(
         swept, loss, squares = sweep(ahead)
         # A rise within rounding is no reason to lose the momentum. NaN fails this.
         accepted = loss <= state.loss + 8 * noise * (1 + state.size)
-        resting = (state.loss - loss + noise <= tol * loss) | (state.loss <= 8 * noise)
+        lowest = tl.where(loss < state.loss, loss, state.loss)
+        resting = (state.known - loss + noise <= tol * loss) | (state.loss <= 8 * noise)
         return _State(
             map_tuples(
                 lambda new, old: tl.where(_per_start(accepted, new), new, old),
@@ -98,7 +100,8 @@ def _advance(
             ),
             state.current,
             (state.streak + 1) * accepted,
-            tl.where(loss < state.loss, loss, state.loss),
+            lowest,
+            lowest,
             tl.where(accepted, squares / sweep.total, state.size),
             tl.where(accepted & resting & (tol > 0), 1.0, state.rest),
         )
@@ -119,13 +122,18 @@ class _Batch:
     @classmethod
     def of(cls, runs: Sequence[Run], width: int, placement: Placement) -> "_Batch":
         spare = width - len(runs) if compiles_per_shape() else 0
-        starts = [run.parameters for run in (*runs, *[runs[0]] * spare)]
+        padded = [*runs, *[runs[0]] * spare]
+        starts = [run.parameters for run in padded]
+        known = np.array([run.loss if run.losses else inf for run in padded])
         current = map_tuples(lambda *parts: placement.put(np.stack(parts)), *starts)
         zero, loss = (
             placement.put(np.full(len(starts), value)) for value in (0.0, inf)
         )
         slots = [*runs, *[None] * spare]
-        return cls(slots, _State(current, current, zero, loss, zero, zero))
+        return cls(
+            slots,
+            _State(current, current, zero, loss, placement.put(known), zero, zero),
+        )
 
     def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
         self.state, history = _advance(sweep, self.state, n_sweeps, tol)
