@@ -22,19 +22,21 @@ def draw(results: list[tuple], path: str) -> None:
     figure = Figure(figsize=(9, 1 + 0.32 * len(results)), layout="constrained")
     axes = figure.subplots()
     names = [f"{work}: {peer}" for work, peer, *_ in results]
-    bars = axes.barh(
-        names, [theirs / ours for _, _, theirs, ours, *_ in results], log=True
+    ratios = [theirs / ours for _, _, theirs, ours, *_ in results]
+    axes.barh(names, ratios, log=True)
+    axes.secondary_yaxis("right").set_ticks(
+        range(len(ratios)), [f"{ratio:.1f}" for ratio in ratios]
     )
-    axes.bar_label(bars, fmt="%.1f", label_type="edge", padding=3)
     axes.plot(
         [each[-1] for each in results],
         names,
         "|",
         color="C3",
         markersize=16,
+        markeredgewidth=2,
         label="target",
     )
-    axes.set(xlabel="times sooner than the peer", xlim=(1, 150))
+    axes.set(xlabel="times sooner than the peer", xlim=(1, None))
     axes.invert_yaxis()
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
