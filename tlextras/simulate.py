@@ -53,12 +53,13 @@ def growth_curves(n_times: int, rank: int) -> Array:
     Parameters
     ----------
     n_times : int
+        The number of times, T.
     rank : int
-        The number of curves.
+        The number of curves, R.
 
     Returns
     -------
-    array of shape (n_times, rank)
+    array of shape (T, R)
         Its columns have length one.
 
     Examples
