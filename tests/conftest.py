@@ -1,11 +1,15 @@
 import os
+from importlib.metadata import version
 
 # The arrays are small, and the workers of pytest-xdist already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0",
+    "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+    # Compiling takes most of a JAX test, and half as long without these emitters.
+    # XLA aborts on a flag that it does not know, hence the check of the version.
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jax")[:5] == "0.10." else ""),
 )
 os.environ.setdefault("MPLBACKEND", "agg")
 
