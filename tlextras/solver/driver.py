@@ -124,16 +124,13 @@ class _Batch:
         spare = width - len(runs) if compiles_per_shape() else 0
         padded = [*runs, *[runs[0]] * spare]
         starts = [run.parameters for run in padded]
-        known = np.array([run.loss if run.losses else inf for run in padded])
+        known = placement.put(np.array([run.loss for run in padded]))
         current = map_tuples(lambda *parts: placement.put(np.stack(parts)), *starts)
         zero, loss = (
             placement.put(np.full(len(starts), value)) for value in (0.0, inf)
         )
         slots = [*runs, *[None] * spare]
-        return cls(
-            slots,
-            _State(current, current, zero, loss, placement.put(known), zero, zero),
-        )
+        return cls(slots, _State(current, current, zero, loss, known, zero, zero))
 
     def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
         self.state, history = _advance(sweep, self.state, n_sweeps, tol)
@@ -141,10 +138,9 @@ class _Batch:
             self.slots, to_host(history).T, strict=True
         ):
             if run is not None:
-                ceiling = run.loss if run.losses else inf
                 run.at_rest = bool(rests[-1])
                 taken = rests.argmax() + 1 if run.at_rest else n_sweeps
-                run.losses += np.clip(losses[:taken], 0, ceiling).tolist()
+                run.losses += np.clip(losses[:taken], 0, run.loss).tolist()
                 run.sizes += sizes[:taken].tolist()
 
     def retire(self, ended: set[int], placement: Placement) -> list[tuple[Run, Any]]:

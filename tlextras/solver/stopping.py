@@ -34,8 +34,8 @@ class Run:
 
     @property
     def loss(self) -> float:
-        """The lowest loss so far."""
-        return self.losses[-1]
+        """The lowest loss so far, which is infinite before the first sweep."""
+        return self.losses[-1] if self.losses else float("inf")
 
     def shifted(self, parameters: Any, lost: float) -> "Run":
         """Return this run on other data, of which its model misses ``lost`` more."""
