@@ -82,14 +82,16 @@ def principal(parts: Parts) -> Parts:
 
 def signed(parts: Parts) -> Parts:
     """Apply the sign rule of SCA-T3."""
-    parts = parts.rescaled(
-        largest_entry_signs(parts.loadings.T), np.ones(parts.core.shape[2])
-    )
-    _, rank, depth = parts.core.shape
-    first = np.diag(largest_entry_signs(parts.core[..., 0]))
-    parts = parts.turned(first, np.eye(rank), np.eye(depth))
-    parts = parts.rescaled(
-        np.ones(rank), largest_entry_signs(parts.core.reshape(-1, depth).T)
+    variables = largest_entry_signs(parts.loadings.T)
+    core = parts.core * variables[:, None]
+    scores = largest_entry_signs(core[..., 0])
+    core = core * scores[:, None, None]
+    sets = largest_entry_signs(core.reshape(-1, core.shape[2]).T)
+    parts = Parts(
+        core * sets,
+        parts.loadings * variables,
+        parts.weights * sets,
+        parts.turns * scores,
     )
     return parts.flipped(signs_of(parts.weights[:, 0]))
 
