@@ -22,6 +22,7 @@ from ...solver import (
     without_batch,
 )
 from ..fit import history
+from .closed_form import closed_form
 from .finish import finish, pooled_parts, structured_parts
 from .fit import SCAFit
 from .models import Structure, read_structure
@@ -79,6 +80,8 @@ def sca(
     n_starts : int, optional
         The width of the global search. By default 16, or 1 with ``init``. With 1
         there is no search. SCA-P of complete data has a closed form, and needs none.
+        Nor does SCA-T3 or SCA-ECP where a closed form fits as well as SCA-P; it is
+        returned as the only start, unless ``n_starts``, ``init`` or ``tol=0`` is given.
     n_iter_max, tol, random_state, verbose
         As for `parafac`.
 
@@ -173,7 +176,10 @@ def _fit(
         bases, parts = pooled_parts(sets, best.parameters)
     else:
         sweep = structure.sweep(stack)
-        runs = search(sweep, sets.n_obs, start, options)
+        # Starts or sweeps that the user asks for are always run.
+        asked = keywords[0] is not None or init is not None or options.tol == 0
+        solved = None if asked else closed_form(sweep, sets.n_obs, options)
+        runs = [solved] if solved else search(sweep, sets.n_obs, start, options)
         best = best_run(runs, sweep.noise(sets.placement))
         bases, parts = structured_parts(sets, structure, sweep, best.parameters)
     fields = finish(sets, structure, bases, parts)

@@ -7,7 +7,7 @@ cheap, and the best are polished on the data.
 from ...backend import Array, on_host
 from ...solver import Options, Run, polish, run_als, with_batch
 from .explorer import Explorer
-from .stack import Stack, leading_axes, principal_axes, square_roots
+from .stack import Stack, completed_axes, leading_axes, principal_axes, square_roots
 from .starts import Starts
 from .sweeps import Pooled, Solution, Structured
 
@@ -22,6 +22,16 @@ def pooled_start(stack: Stack, rank: int) -> Solution:
     return Solution(None, leading_axes(sets, rank), None, fill)
 
 
+def _imputed(stack: Stack, rank: int, options: Options) -> Array | None:
+    """Return the estimates of SCA-P for the missing cells, if there are any."""
+    if stack.rows is None:
+        return None
+    run = Run(pooled_start(stack, rank))
+    run_als(Pooled(stack, rank), [run], options.for_starts(100, 1e-5), stage="impute")
+    ran_away = run.sizes[-1] > 2  # on rows with few cells
+    return stack.zero_fill() if ran_away else run.parameters.fill
+
+
 def search(
     sweep: Structured, n_obs: Array, init: Solution | None, options: Options
 ) -> list[Run]:
@@ -31,22 +41,12 @@ def search(
         run_als(sweep, runs, options)
         return runs
     stack, rank = sweep.stack, sweep.ranks[1]
-    imputing = Run(pooled_start(stack, rank))
-    if stack.rows is not None:
-        run_als(
-            Pooled(stack, rank),
-            [imputing],
-            options.for_starts(100, 1e-5),
-            stage="impute",
-        )
-        if imputing.sizes[-1] > 2:  # it has run away on rows with few cells
-            imputing = Run(pooled_start(stack, rank))
-    fill = imputing.parameters.fill
+    fill = _imputed(stack, rank, options)
     with on_host():
         sets = stack.filled(with_batch(fill))[0]
-    squares = principal_axes(sets)[0]
+    squares, axes = principal_axes(sets)
     useful = int((squares[: rank + _MARGIN] > 1e-12 * squares[0]).sum())
-    axes = leading_axes(sets, max(rank, useful))
+    axes = completed_axes(axes, max(rank, useful))
     small = sweep.on(Stack(square_roots(sets @ axes.T)))
     starts = Starts(small, n_obs, options.rng)
     explorer = Explorer(small, starts, float(squares[rank : len(axes)].sum()), options)

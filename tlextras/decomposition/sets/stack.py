@@ -57,9 +57,13 @@ def principal_axes(roots: Array) -> tuple[Array, Array]:
 
 def leading_axes(roots: Array, count: int) -> Array:
     """Return ``count`` orthonormal rows that start with the principal axes."""
-    axes = principal_axes(roots)[1][:count]
-    if len(axes) == count:
-        return axes
+    return completed_axes(principal_axes(roots)[1], count)
+
+
+def completed_axes(axes: Array, count: int) -> Array:
+    """Return the first ``count`` orthonormal rows, and add some if there are fewer."""
+    if len(axes) >= count:
+        return axes[:count]
     filler = np.random.default_rng(0).normal(size=(count - len(axes), axes.shape[1]))
     return np.linalg.qr(np.vstack([axes, filler]).T)[0].T
 

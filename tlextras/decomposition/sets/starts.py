@@ -7,6 +7,7 @@ import numpy as np
 from ...backend import Array, on_host
 from ...solver import with_batch, without_batch
 from ..signs import largest_entry_signs
+from .closed_form import equal_weights, nearest_mixes
 from .stack import leading_axes, symmetric_root
 from .sweeps import Solution, Structured
 
@@ -36,12 +37,12 @@ class Starts:
                 weights = np.abs(weights)
             loadings = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ loadings
         if self.sweep.fixed_weights:
-            weights = np.sqrt(self.n_obs / self.n_obs.sum())[None]
+            weights = equal_weights(self.n_obs)
         return Solution(core, loadings, weights)
 
     def rational(self) -> Solution:
         """Derive a start from the cross-products of the SCA-P scores."""
-        height, rank, depth = self.sweep.ranks
+        height, rank, _ = self.sweep.ranks
         start = self.random(height)
         scores = self.sweep.stack.roots[..., :rank]
         loadings = np.eye(*start.loadings.shape)
@@ -57,10 +58,8 @@ class Starts:
         roots = symmetric_root(scores.mT @ scores)
         # Rows beyond Q get a little noise, or they would stay zero.
         noise = 1e-8 * np.abs(roots).max() * start.core
-        mixes, weights = np.eye(height, rank) @ roots, start.weights
-        if not self.sweep.fixed_weights:
-            weights = leading_axes(mixes.reshape(len(mixes), -1).T[None], depth)
-        return Solution(np.tensordot(weights, mixes, 1) + noise, loadings, weights)
+        core, weights = nearest_mixes(self.sweep, roots, self.n_obs)
+        return Solution(core + noise, loadings, weights)
 
 
 def _nearly_uncorrelated(scores: Array, n_obs: Array) -> tuple[Array, Array]:

@@ -1,0 +1,52 @@
+"""SCA solutions that need no sweeps, on the host.
+
+No model with Q loading components fits better than SCA-P. Its scores have
+cross-products S_k, and any M_k with M_k'M_k = S_k fit just as well. So if the model
+can express the symmetric roots of the S_k, they are its global minimum. That is so
+for P >= Q = 1, for P >= Q with R = K, and for sets whose S_k are proportional.
+"""
+
+import numpy as np
+
+from ...backend import Array
+from ...data.cells import sum_of_squares
+from ...solver import Options, Run, Status
+from .stack import completed_axes, principal_axes, symmetric_root
+from .sweeps import Solution, Structured
+
+
+def nearest_mixes(sweep: Structured, roots: Array, n_obs: Array) -> tuple[Array, Array]:
+    """Return the free core (R, P, Q) and weights (R, K) nearest to ``roots``.
+
+    The roots are (K, Q, Q), and lose rows or gain rows of zeros to have P.
+    """
+    height, rank, depth = sweep.ranks
+    mixes = (np.eye(height, rank) @ roots).reshape(len(roots), -1)
+    if sweep.fixed_weights:
+        weights = equal_weights(n_obs)
+    else:
+        weights = completed_axes(principal_axes(mixes.T)[1], depth)
+    return (weights @ mixes).reshape(depth, height, rank), weights
+
+
+def equal_weights(n_obs: Array) -> Array:
+    """Return the weights (1, K) that give all sets the same covariances."""
+    return np.sqrt(n_obs / n_obs.sum())[None]
+
+
+def closed_form(sweep: Structured, n_obs: Array, options: Options) -> Run | None:
+    """Return a finished run within ``tol`` of SCA-P, or None if a search is needed."""
+    stack, (height, rank, _) = sweep.stack, sweep.ranks
+    if sweep.mask is not None or stack.rows is not None or height < rank:
+        return None
+    squares, axes = principal_axes(stack.roots)
+    loadings, bound = completed_axes(axes, rank), float(squares[rank:].sum())
+    scores = stack.roots @ loadings.T
+    roots = symmetric_root(scores.mT @ scores)
+    core, weights = nearest_mixes(sweep, roots, n_obs)
+    gaps = (weights.T @ core.reshape(len(core), -1)).reshape(-1, height, rank)
+    gaps[:, :rank] -= roots
+    excess = sum_of_squares(gaps)  # the loss is at most this much above the bound
+    if excess > options.tol * bound + sweep.noise(options.placement):
+        return None
+    return Run(Solution(core, loadings, weights), [bound], status=Status.CONVERGED)
