@@ -43,7 +43,7 @@ def paper_row(covariances: bool, design: int, count: int) -> list:
         lambda: [plain_run(inputs[n % count], core.shape, rng) for n in range(350)]
     )
     kind = "covariances" if covariances else "scores"
-    times = f"{ours:.3f}", f"{plain:.1f}", f"{plain / ours:.0f}"
+    times = f"{ours:.4f}", f"{plain:.2f}", f"{plain / ours:.0f}"
     return [len(rows), equation, kind, *PAPER[covariances][design], misses, *times]
 
 

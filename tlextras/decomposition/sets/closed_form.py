@@ -2,8 +2,8 @@
 
 No model with Q loading components fits better than SCA-P. Its scores have
 cross-products S_k, and any M_k with M_k'M_k = S_k fit just as well. So if the model
-can express the symmetric roots of the S_k, they are its global minimum. That is so
-for P >= Q = 1, for P >= Q with R = K, and for sets whose S_k are proportional.
+can express the symmetric roots of the S_k, they are its global minimum. SCA-T3
+with P >= Q can if Q = 1, if R = K, or if the S_k are proportional.
 """
 
 import numpy as np
