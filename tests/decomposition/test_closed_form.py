@@ -8,9 +8,9 @@ from helpers import host
 ROWS = (20, 35, 14, 40)
 
 
-def draw(rank=(3, 3, 3), model="t3", noise=0.3, seed=0):
+def draw(rank=(3, 3, 3), model="t3", noise=0.3):
     return tlx.simulate.sca(
-        ROWS, 7, rank, model=model, noise=noise, random_state=seed
+        ROWS, 7, rank, model=model, noise=noise, random_state=0
     ).data
 
 
@@ -80,7 +80,8 @@ def test_the_search_runs_where_the_closed_form_falls_short(noise):
 
 def test_missing_cells_and_a_masked_core_are_never_ignored():
     sets = draw()
-    masked = tlx.sca(sets, (2, 2, 4), core_mask=np.eye(2)[..., None] * np.ones(4))
+    diagonal = np.eye(2)[..., None] * np.ones(4)
+    masked = tlx.sca(sets, (2, 2, 4), core_mask=diagonal, random_state=0)
     assert masked.loss > 1.0001 * pca_loss(sets, 2) and not masked.core[0, 1].any()
     sets = [np.outer(x[:, 0], np.arange(1, 8)) for x in sets]
     sets[0][0, 0] = np.nan

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...backend import Array
 from ...data.cells import sum_of_squares
-from ...solver import Options, Run, Status
-from .stack import completed_axes, principal_axes, symmetric_root
+from ...solver import Options, Run, Status, with_batch
+from .stack import completed_axes, leading_axes, symmetric_root
 from .sweeps import Solution, Structured
 
 
@@ -25,7 +25,7 @@ def nearest_mixes(sweep: Structured, roots: Array, n_obs: Array) -> tuple[Array,
     if sweep.fixed_weights:
         weights = equal_weights(n_obs)
     else:
-        weights = completed_axes(principal_axes(mixes.T)[1], depth)
+        weights = leading_axes(mixes.T, depth)
     return (weights @ mixes).reshape(depth, height, rank), weights
 
 
@@ -34,19 +34,24 @@ def equal_weights(n_obs: Array) -> Array:
     return np.sqrt(n_obs / n_obs.sum())[None]
 
 
-def closed_form(sweep: Structured, n_obs: Array, options: Options) -> Run | None:
-    """Return a finished run within ``tol`` of SCA-P, or None if a search is needed."""
+def closed_form(
+    sweep: Structured, squares: Array, axes: Array, n_obs: Array, options: Options
+) -> Run | None:
+    """Return a finished run within ``tol`` of SCA-P, or None if a search is needed.
+
+    ``squares`` and ``axes`` are the sets' `principal_axes`.
+    """
     stack, (height, rank, _) = sweep.stack, sweep.ranks
     if sweep.mask is not None or stack.rows is not None or height < rank:
         return None
-    squares, axes = principal_axes(stack.roots)
     loadings, bound = completed_axes(axes, rank), float(squares[rank:].sum())
     scores = stack.roots @ loadings.T
     roots = symmetric_root(scores.mT @ scores)
     core, weights = nearest_mixes(sweep, roots, n_obs)
-    gaps = (weights.T @ core.reshape(len(core), -1)).reshape(-1, height, rank)
+    solution = Solution(core, loadings, weights)
+    gaps = with_batch(solution).mixes()[0]
     gaps[:, :rank] -= roots
     excess = sum_of_squares(gaps)  # the loss is at most this much above the bound
     if excess > options.tol * bound + sweep.noise(options.placement):
         return None
-    return Run(Solution(core, loadings, weights), [bound], status=Status.CONVERGED)
+    return Run(solution, [bound], status=Status.CONVERGED)

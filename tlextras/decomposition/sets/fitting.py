@@ -22,7 +22,6 @@ from ...solver import (
     without_batch,
 )
 from ..fit import history
-from .closed_form import closed_form
 from .finish import finish, pooled_parts, structured_parts
 from .fit import SCAFit
 from .models import Structure, read_structure
@@ -177,9 +176,9 @@ def _fit(
     else:
         sweep = structure.sweep(stack)
         # Starts or sweeps that the user asks for are always run.
-        asked = keywords[0] is not None or init is not None or options.tol == 0
-        solved = None if asked else closed_form(sweep, sets.n_obs, options)
-        runs = [solved] if solved else search(sweep, sets.n_obs, start, options)
+        n_starts, *_ = keywords
+        may_skip = n_starts is None and init is None and options.tol > 0
+        runs = search(sweep, sets.n_obs, start, options, may_skip)
         best = best_run(runs, sweep.noise(sets.placement))
         bases, parts = structured_parts(sets, structure, sweep, best.parameters)
     fields = finish(sets, structure, bases, parts)

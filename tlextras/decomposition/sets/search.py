@@ -6,6 +6,7 @@ cheap, and the best are polished on the data.
 
 from ...backend import Array, on_host
 from ...solver import Options, Run, polish, run_als, with_batch
+from .closed_form import closed_form
 from .explorer import Explorer
 from .stack import Stack, completed_axes, leading_axes, principal_axes, square_roots
 from .starts import Starts
@@ -33,9 +34,13 @@ def _imputed(stack: Stack, rank: int, options: Options) -> Array | None:
 
 
 def search(
-    sweep: Structured, n_obs: Array, init: Solution | None, options: Options
+    sweep: Structured,
+    n_obs: Array,
+    init: Solution | None,
+    options: Options,
+    may_skip: bool,
 ) -> list[Run]:
-    """Return a finished run for every start."""
+    """Return a finished run for every start, or with ``may_skip`` a closed form."""
     runs = [] if init is None else [Run(init)]
     if not (count := options.n_starts - len(runs)):
         run_als(sweep, runs, options)
@@ -45,6 +50,8 @@ def search(
     with on_host():
         sets = stack.filled(with_batch(fill))[0]
     squares, axes = principal_axes(sets)
+    if may_skip and (solved := closed_form(sweep, squares, axes, n_obs, options)):
+        return [solved]
     useful = int((squares[: rank + _MARGIN] > 1e-12 * squares[0]).sum())
     axes = completed_axes(axes, max(rank, useful))
     small = sweep.on(Stack(square_roots(sets @ axes.T)))
