@@ -118,9 +118,10 @@ def test_the_selection_plot_marks_the_choice():
         labelled(),
         [1, 2, 3],
         criteria=["chull", "press"],
-        n_folds=2,
+        n_folds=3,
         n_starts=1,
         tol=1e-4,
+        random_state=0,
     )
     hull, press = tlx.plot.selection(found).axes
     assert hull.lines[2].get_xydata().tolist() == [
