@@ -2,8 +2,7 @@
 
 from typing import Any, Self
 
-from .decomposition.sets import fitting as sets
-from .decomposition.tensor import fitting as tensor
+from .decomposition import parafac, sca, tucker
 
 __all__ = ["CP", "SCA", "Tucker"]
 
@@ -51,7 +50,7 @@ class CP(_Estimator):
     """
 
     def _call(self, data: Any) -> Any:
-        return tensor.parafac(data, self.rank, **self.options)
+        return parafac(data, self.rank, **self.options)
 
 
 class Tucker(_Estimator):
@@ -65,7 +64,7 @@ class Tucker(_Estimator):
     """
 
     def _call(self, data: Any) -> Any:
-        return tensor.tucker(data, self.rank, **self.options)
+        return tucker(data, self.rank, **self.options)
 
 
 class SCA(_Estimator):
@@ -79,4 +78,4 @@ class SCA(_Estimator):
     """
 
     def _call(self, data: Any) -> Any:
-        return sets.sca(data, self.rank, **self.options)
+        return sca(data, self.rank, **self.options)

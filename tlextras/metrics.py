@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .backend import Array, Tensor, on_host, to_host
-from .backend.products import contract_modes, expand_core
-from .data.cells import Cells, arranged_like, other_axes, read_cells
+from .backend import HOST, Array, Tensor, fetch, on_host, to_host
+from .backend.products import expand_core
+from .data.cells import Cells, arranged_like, in_safe_unit, read_cells
 from .data.labels import Labels
-from .data.offsets import projection_blocks, remove_offsets
+from .data.offsets import other_axes, projection_blocks
 from .data.sets import read_each
 from .decomposition import CPFit, Fit, SCAFit, TensorFit
-from .decomposition.fit import check_fit
-from .decomposition.tensor.core_update import solve_core
-from .decomposition.tensor.given import diagonal_core, read_solution
-from .decomposition.tensor.scoring import least_norm, without_terms
+from .decomposition._multiway.given import diagonal_core, read_solution
+from .decomposition._multiway.scores import least_norm, without_terms
+from .decomposition._result import check_fit
+from .decomposition._tucker.core_update import solve_core
 from .rotation.alignment import align, comparable
 from .rotation.frame import along
 from .rotation.matching import cosines
@@ -169,10 +169,9 @@ def _cells_for(tensor: Any, fit: Any, shape: tuple[int, ...]) -> Cells:
     cells = read_cells(
         arranged_like(tensor, fit.labels, "tensor") if isinstance(fit, Fit) else tensor
     )
-    if cells.values.shape != shape:
+    if cells.shape != shape:
         raise ValueError(
-            f"fit is for an array of shape {shape}, but the data have "
-            f"{cells.values.shape}."
+            f"fit is for an array of shape {shape}, but the data have {cells.shape}."
         )
     return cells
 
@@ -211,7 +210,7 @@ def core_consistency(tensor: Any, fit: Any) -> float:
         raise TypeError(
             "fit must be a CP solution: a Tucker core is consistent by itself."
         )
-    cells = _cells_for(tensor, fit, tuple(map(len, factors)))
+    data = _cells_for(tensor, fit, tuple(map(len, factors))).read()
     terms, order = tuple(getattr(fit, "offsets", ())), len(factors)
     lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
     rows = [
@@ -220,18 +219,21 @@ def core_consistency(tensor: Any, fit: Any) -> float:
     ]
     weights = weights * np.prod(lengths, axis=0)
     ideal = diagonal_core(weights, order)
+    # Solving for the departure from CP leaves undetermined entries at its values.
+    rest = data.minus((weights, tuple(each[0] for each in rows)))
     with on_host():
-        # Solving for the departure from CP leaves undetermined entries at its values.
-        rest = cells.values - expand_core(ideal[None], rows)[0]
-        if cells.observed is None:
-            cross = contract_modes(remove_offsets(rest, None, terms)[1][None], rows)
-            change = solve_core(
-                cross, rows, [False] * order, projection_blocks(terms, order)
-            )
+        if rest.is_complete:
+            rest = rest.without_offsets(terms)[1]
+            for mode, each in enumerate(rows):
+                rest = rest.contract(each[0], mode)
+            blocks = projection_blocks(terms, order)
+            change = solve_core(fetch(rest.values)[None], rows, [False] * order, blocks)
         else:
+            rest = rest.to(HOST)
             design = expand_core(np.eye(ideal.size).reshape(-1, *ideal.shape), rows)
             regressors, target = (
-                without_terms(a, cells.observed, terms) for a in (design, rest[None])
+                without_terms(a, rest.weights > 0, terms)
+                for a in (design, rest.values[None])
             )
             change = least_norm(regressors, target, 1.0)
     change, sizes = change.reshape(ideal.shape), np.abs(weights) ** (1 / order)
@@ -264,20 +266,20 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     1.0
     """
     if isinstance(fit, TensorFit):
-        values = _cells_for(data, fit, fit.shape).with_nan()
+        values = _cells_for(data, fit, fit.shape).on_host()
         return [(values, values - to_host(fit.to_tensor()))]
     check_fit(fit)
     assert isinstance(fit, SCAFit)
     read, models = read_each(data, None, "data", fit.labels)[0], fit.to_slices()
-    if [cells.values.shape for cells in read] != [tuple(each.shape) for each in models]:
+    if [cells.shape for cells in read] != [tuple(each.shape) for each in models]:
         raise ValueError(
             "data must be the sets that were fitted, but their shapes differ."
         )
     scales = to_host(fit.scales)
     return [
         (
-            (cells.with_nan() - mean) / scales,
-            (cells.with_nan() - to_host(model)) / scales,
+            (cells.on_host() - mean) / scales,
+            (cells.on_host() - to_host(model)) / scales,
         )
         for cells, mean, model in zip(read, to_host(fit.means), models, strict=True)
     ]
@@ -305,13 +307,16 @@ def fit_per_level(data: Any, fit: TensorFit | SCAFit, mode: int | str) -> Tensor
     >>> tlx.metrics.fit_per_level(X, tlx.parafac(X, 2), 2).round(4)
     array([100., 100., 100.])
     """
-    pairs, mode = residuals(data, fit), fit.labels.mode(mode, "mode")
-    sums = np.concatenate(
-        [[_sums(each, mode) for each in pair] for pair in pairs]
-        if mode != 1
-        else [[sum(_sums(pair[at], 1) for pair in pairs) for at in (0, 1)]],
-        axis=1,
-    )
+    check_fit(fit)
+    mode = fit.labels.mode(mode, "mode")
+    if isinstance(fit, TensorFit):
+        values, unit = in_safe_unit(_cells_for(data, fit, fit.shape).read())
+        (core, factors), offsets = fit._model()
+        rest = values.minus((core / unit, factors), [each / unit for each in offsets])
+        sums = np.array([each.level_squares(mode) for each in (values, rest)])
+    else:
+        parts = [[_sums(each, mode) for each in pair] for pair in residuals(data, fit)]
+        sums = np.sum(parts, 0) if mode == 1 else np.concatenate(parts, axis=1)
     totals = np.where(sums[0] > 0, sums[0], 1)
     return fit.placement.put(100 * (sums[0] > 0) * (1 - sums[1] / totals))
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .backend import Array, Placement, to_host
-from .data.cells import sum_of_squares
+from .backend import HOST, Array, Placement, to_host
+from .backend.linalg import sum_of_squares
 from .data.checks import (
     Seed,
     check_integer,
@@ -16,14 +16,15 @@ from .data.checks import (
     is_sequence,
     read_finite,
 )
+from .data.dense import Dense
 from .data.labels import Labels
-from .data.offsets import read_terms, remove_offsets
+from .data.offsets import read_terms
 from .data.sets import read_sets
 from .decomposition import CPFit, Fit, SCAFit, TuckerFit
-from .decomposition.fit import FrozenDict
-from .decomposition.sets.finish import finish
-from .decomposition.sets.models import read_structure
-from .decomposition.sets.scaling import Parts, by_component
+from .decomposition._result import FrozenDict
+from .decomposition._sca.identification import Parts, by_component
+from .decomposition._sca.report import fields_of
+from .decomposition._sca.structure import read_structure
 
 _EXACT: dict[str, Any] = {
     "losses": (0.0,),
@@ -235,7 +236,8 @@ def sca(
         )
     patterns = parts.turns @ parts.mixes() @ parts.loadings.T
     signal = [basis @ pattern for basis, pattern in zip(bases, patterns, strict=True)]
-    fields = finish(read_sets(signal, None, center, False), structure, bases, parts)
+    sets = read_sets(signal, None, center, False)
+    fields = fields_of(sets, structure, sets.rows.packed(bases), parts)
     shares = (
         list(noise)
         if isinstance(noise, Sequence | np.ndarray)
@@ -333,11 +335,11 @@ def _with_noise(
     for term in terms:
         shape = [size if mode in term else 1 for mode, size in enumerate(signal.shape)]
         constants += spread * rng.standard_normal(shape)
-    found = remove_offsets(constants, None, terms)[0]
+    found = Dense(constants, None, HOST).without_offsets(terms)[0]
     named = {
         term: _keep(offset.reshape([signal.shape[mode] for mode in term]))
         for term, offset in zip(terms, found, strict=True)
     }
-    total = sum_of_squares(signal + constants)
+    total = float(sum_of_squares(signal + constants))
     truth = replace(truth, offsets=FrozenDict(named), sum_of_squares=total)
     return Simulation(signal + constants + _noise(signal, share, rng), truth)

@@ -1,30 +1,28 @@
 """What sweeps need beyond TensorLy's API. No other package names torch or jax."""
 
-from .arrays import (
-    Array,
-    Placement,
-    Tensor,
-    installed_backends,
-    library_of,
-    on_host,
-    to_host,
-    using,
-)
-from .control import compiled, compiles_per_shape, repeat_until, scan
+from .arrays import Array, Tensor, dtype_of, installed_backends, library_of, to_host
+from .control import compiled, compiles_per_shape, padded_size, repeat_until, scan
+from .placement import HOST, Placement, fetch, refuse_shards
+from .settings import on_host, using
 from .tree import Node, map_arrays, map_tuples
 
 __all__ = [
+    "HOST",
     "Array",
     "Node",
     "Placement",
     "Tensor",
     "compiled",
     "compiles_per_shape",
+    "dtype_of",
+    "fetch",
     "installed_backends",
     "library_of",
     "map_arrays",
     "map_tuples",
     "on_host",
+    "padded_size",
+    "refuse_shards",
     "repeat_until",
     "scan",
     "to_host",

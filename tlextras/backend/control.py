@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 import tensorly as tl
@@ -12,30 +12,46 @@ from .tree import flatten, unflatten
 
 State = TypeVar("State")
 
+MAX_PROGRAMS = 256  # compiled functions that are kept; a fit needs up to about 50
+
 
 def compiles_per_shape() -> bool:
     """Tell whether a new array shape costs a compilation on the active backend."""
     return tl.get_backend() == "jax"
 
 
+def padded_size(size: int) -> int:
+    """Round up a size that differs among resamples, so that they share their code."""
+    if not compiles_per_shape():
+        return size
+    step = 2 ** max(0, size.bit_length() - 2)  # at most half as much again
+    return -(-size // step) * step
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` under JAX, once per structure and shape of its arguments."""
-
-    @cache
-    def jitted() -> Callable[..., Any]:
-        def traced(structure: Any, arrays: list[Tensor]) -> Any:
-            return function(*unflatten(structure, iter(arrays)))
-
-        return sys.modules["jax"].jit(traced, static_argnums=0)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         if not compiles_per_shape():
             return function(*arguments)
         arrays: list[Tensor] = []
-        return jitted()(flatten(arguments, arrays), arrays)
+        structure = flatten(arguments, arrays)
+        shapes = tuple((each.shape, each.dtype) for each in arrays)
+        return _program(function, structure, shapes)(arrays)
 
     return call
+
+
+@lru_cache(maxsize=MAX_PROGRAMS)
+def _program(function: Callable[..., Any], structure: Any, shapes: Any) -> Any:
+    """Return a function for one set of shapes. JAX frees its code along with it."""
+
+    def traced(arrays: list[Tensor]) -> Any:
+        return function(*unflatten(structure, iter(arrays)))
+
+    traced.__name__ = function.__name__
+    return sys.modules["jax"].jit(traced)
 
 
 def scan(

@@ -4,6 +4,8 @@ Leading axes are batch axes. A factor is held with one component per *row*.
 """
 
 import sys
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -31,8 +33,15 @@ def damping(like: Tensor) -> float:
 def eye(size: int, like: Tensor) -> Tensor:
     """Return an identity matrix of the type and on the device of ``like``."""
     if isinstance(like, np.ndarray):  # tl.eye costs more than a small solve
-        return np.eye(size, dtype=like.dtype)
+        return _host_eye(size, like.dtype)
     return tl.eye(size, **tl.context(like))
+
+
+@lru_cache(maxsize=8)
+def _host_eye(size: int, dtype: Any) -> Tensor:
+    identity = np.eye(size, dtype=dtype)
+    identity.flags.writeable = False
+    return identity
 
 
 def diagonal(matrices: Tensor) -> Tensor:
@@ -54,6 +63,17 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     """Sum the product over all axes but the first."""
     product = first * second
     return product.reshape(product.shape[0], -1).sum(-1)
+
+
+def sum_of_squares(tensor: Tensor) -> Tensor:
+    """Sum the squares of all cells, without a copy of them."""
+    flat = tensor.reshape(-1)
+    count = len(flat) // 4096
+    if tensor.dtype.itemsize == 8 or count < 2:
+        return flat @ flat
+    # One long sum would lose most digits of float32.
+    rows, rest = flat[: count * 4096].reshape(count, 1, -1), flat[count * 4096 :]
+    return (rows @ rows.mT).sum() + rest @ rest
 
 
 def running_min(tensor: Tensor) -> Tensor:
@@ -86,6 +106,29 @@ def ridge_for(gram: Tensor) -> Tensor:
 def solve_gram(gram: Tensor, right: Tensor) -> Tensor:
     """Solve normal equations; where they are singular, with the least norm."""
     return solve(gram + ridge_for(gram), right)
+
+
+def symmetric_root(gram: Tensor) -> Tensor:
+    """Return the symmetric matrices whose squares are ``gram``."""
+    values, vectors = tl.eigh(gram)
+    roots = tl.sqrt(tl.where(values > 0, values, 0.0))
+    return (vectors * roots[..., None, :]) @ vectors.mT
+
+
+def any_root(gram: Tensor) -> Tensor:
+    """Return matrices R with R'R = ``gram``: Cholesky's, if all of those exist."""
+    library = library_of(gram)
+    if library == "pytorch":
+        root, failed = sys.modules["torch"].linalg.cholesky_ex(gram, upper=True)
+    elif library == "jax":
+        root = sys.modules["jax"].numpy.linalg.cholesky(gram, upper=True)
+        failed = root != root
+    else:
+        try:
+            return np.ascontiguousarray(np.linalg.cholesky(gram, upper=True))
+        except np.linalg.LinAlgError:
+            failed = np.True_
+    return symmetric_root(gram) if failed.any() else root
 
 
 def inverse_root(gram: Tensor) -> Tensor:
@@ -132,5 +175,6 @@ def unit_rows(factor: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
     component come back in a later sweep.
     """
     norms = row_norms(factor)
-    alive = (norms > tiny(factor))[..., None]
-    return tl.where(alive, factor / (norms[..., None] + ~alive), fallback), norms
+    lengths = norms[..., None]
+    dead = lengths <= tiny(factor)
+    return tl.where(dead, fallback, factor / (lengths + dead)), norms

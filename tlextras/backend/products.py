@@ -14,6 +14,23 @@ import tensorly as tl
 from .arrays import Tensor, library_of
 
 
+def split_modes(shape: Sequence[int]) -> int:
+    """Return where to cut the modes into two groups of about equal size."""
+    return min(range(1, len(shape)), key=lambda at: prod(shape[:at]) + prod(shape[at:]))
+
+
+def sum_axes(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Sum over some axes of any array, and keep them with length one."""
+    if library_of(tensor) != "jax":
+        return tensor.sum(axis=axes, keepdims=True) if axes else tensor
+    # XLA's own sum over a leading axis is thirty times slower on a CPU.
+    jax = sys.modules["jax"]
+    for axis in sorted(axes, key=lambda axis: 0 < axis < tensor.ndim - 1):
+        ones = jax.numpy.ones((1, 1, tensor.shape[axis]), tensor.dtype)
+        tensor = mode_product(tensor[None], jax.lax.optimization_barrier(ones), axis)[0]
+    return tensor
+
+
 def unfold(tensor: Tensor, mode: int) -> Tensor:
     """Return (S, I_mode, the other modes)."""
     moved = tl.moveaxis(tensor, mode + 1, 1) if mode else tensor
@@ -112,3 +129,28 @@ def contract_others(partial: Tensor, factors: Sequence[Tensor], keep: int) -> Te
         before = khatri_rao(factors[:keep])
         partial = before[..., None, :] @ partial.reshape(*lead, before.shape[-1], -1)
     return partial.reshape(*lead, -1)
+
+
+def expand(core: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """Return a model's values. A core of shape (S, R) holds the weights of CP."""
+    if core.ndim > 2:
+        return expand_core(core, factors)
+    shape = [factor.shape[-1] for factor in factors]
+    cut = split_modes(shape)
+    first = khatri_rao([core[..., None] * factors[0], *factors[1:cut]])
+    return (first.mT @ khatri_rao(factors[cut:])).reshape(-1, *shape)
+
+
+def contract_all_but(
+    tensor: Tensor, core: Tensor, factors: Sequence[Tensor], mode: int
+) -> Tensor:
+    """Contract a tensor with what multiplies one factor in `expand`: (S, R, I_mode)."""
+    if core.ndim > 2:
+        rest = contract_modes(tensor, [*factors[:mode], None, *factors[mode + 1 :]])
+        return dot_rows(unfold(core, mode), unfold(rest, mode))
+    cut = split_modes(tensor.shape[1:])
+    own, other = factors[:cut], factors[cut:]
+    if leading := mode >= cut:
+        own, other, mode = other, own, mode - cut
+    partial = contract_group(tensor, other, leading)
+    return core[..., None] * contract_others(partial, own, mode)

@@ -58,8 +58,8 @@ def map_tuples(function: Callable[..., Tensor], *trees: Any) -> Any:
     """Combine nested tuples of arrays of one structure, leaf by leaf."""
     first = trees[0]
     if isinstance(first, tuple):
-        groups = zip(*trees, strict=True)
-        return _sequence(type(first), [map_tuples(function, *g) for g in groups])
+        children = [map_tuples(function, *each) for each in zip(*trees, strict=True)]
+        return tuple.__new__(type(first), children)
     return None if first is None else function(*trees)
 
 

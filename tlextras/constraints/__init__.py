@@ -1,6 +1,6 @@
 """Constraints on the components of one mode, and the splines behind them."""
 
-from .base import Constraint, ModeData, Unconstrained
+from .interface import Constraint, ModeData, Unconstrained
 from .order import Unimodal
 from .regression import Regression
 from .simple import Fixed, NonNegative, Orthogonal

@@ -1,14 +1,17 @@
 """Leave-one-out scores of spline bases, from the diagonal of the hat matrix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import inf
+from typing import Any
 
 import numpy as np
+import tensorly as tl
 
-from ..backend import Array
+from ..backend import Array, Tensor, compiled, fetch, padded_size
+from ..backend.linalg import eps, sum_of_squares, symmetric_root
+from ..data.dense import Dense
+from .banded import Span, Window, fibre_blocks, fit_spans, spans_of
 from .basis import is_determined
-
-_BLOCK = 2**20  # cells in one working array
 
 
 def default_candidates(n_times: int, degree: int) -> list[int]:
@@ -17,91 +20,97 @@ def default_candidates(n_times: int, degree: int) -> list[int]:
     return [n for n in candidates if n + degree - 1 < n_times] or [2]
 
 
-def fibres_of(array: Array, mode: int) -> Array:
-    """Return the fibres along a mode as rows."""
-    return np.moveaxis(array, mode, -1).reshape(-1, array.shape[mode])
+def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]:
+    """Return the mean squared leave-one-out error of the fibres, for each spline.
 
-
-def invert_grams(weights: Array, basis: Array) -> tuple[Array, Array]:
-    """Return the inverse Gram matrix for each fibre's cells, and which ones exist."""
-    width = basis.shape[1]
-    pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    values, vectors = np.linalg.eigh((weights @ pairs).reshape(-1, width, width))
-    regular = values[:, 0] > 1e-13 * values[:, -1]
-    values[~regular] = inf
-    return (vectors / values[:, None]) @ vectors.mT, regular
-
-
-def leverages(inverses: Array, basis: Array) -> Array:
-    """Return each fibre's variance of the fit at each time, over that of the noise."""
-    pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    return inverses.reshape(len(inverses), -1) @ pairs.T
-
-
-def fibre_blocks(n_fibres: int, basis: Array) -> Iterator[slice]:
-    """Split the fibres into groups whose working arrays are small."""
-    step = max(1, _BLOCK // max(len(basis), basis.shape[1] ** 2))
-    return (slice(at, at + step) for at in range(0, n_fibres, step))
-
-
-def leave_one_out(
-    values: Array, observed: Array | None, mode: int, bases: Sequence[Array]
-) -> list[float]:
-    """Return the mean squared leave-one-out error of the fibres, for each basis.
-
-    The first basis selects the fibres: those too short for it do not count. The
-    score is infinite for a basis that some selected fibre is too short for.
+    The first spline selects the fibres: those too short for it do not count. The
+    score is infinite for a spline that some selected fibre is too short for.
+    Complete fibres share one hat matrix, and are scored by their cross-products.
     """
-    if observed is None:
-        root = _root_of_fibres(values, mode)
-        return [_complete_score(root, basis) / values.size for basis in bases]
-    fibres, seen = fibres_of(values, mode), fibres_of(observed, mode)
+    fibres = data.fibres(mode)
+    size, place = len(fibres.values), fibres.placement
+    counts = np.full(fibres.shape[1], size)
+    if not fibres.is_complete:
+        counts = fetch(fibres.counts((1,)))[0]
+    gappy = np.flatnonzero((counts > 0) & (counts < size))
+    root = _root(fibres, np.flatnonzero(counts == size))
+    blocks = list(fibre_blocks(fibres, gappy))
     scores: list[float] = []
-    for basis in bases:
-        blocks = fibre_blocks(len(fibres), basis)
-        errors = np.concatenate([_errors(fibres[b], seen[b], basis) for b in blocks])
-        if not scores:
-            usable = np.isfinite(errors)
-            fibres, seen, errors = fibres[usable], seen[usable], errors[usable]
-            if not usable.any():
-                return [inf] * len(bases)
-        scores.append(float(errors.sum() / seen.sum()))
+    for spline in splines:
+        basis = spline.basis()
+        shared = 0.0 if root is None else _complete_errors(root, basis, fibres)
+        errors = np.zeros(0)
+        if blocks and (not scores or basis.shape[1] < counts[gappy].min()):
+            spans = spans_of(basis, spline.degree, place)
+            with place.active():
+                found = [fetch(_errors(*block[:2], spans)) for block in blocks]
+            errors = np.concatenate(found)[: len(gappy)]
+        elif blocks:
+            shared = inf
+        if not scores and not (usable := np.isfinite(errors)).all():
+            counts[gappy[~usable]], gappy, errors = 0, gappy[usable], errors[usable]
+            blocks = list(fibre_blocks(fibres, gappy))
+        n_cells = counts[gappy].sum() + size * (counts == size).sum()
+        scores.append(float((shared + errors.sum()) / n_cells) if n_cells else inf)
     return scores
 
 
-def _root_of_fibres(values: Array, mode: int) -> Array:
-    """Return at most I rows with the cross-products of the centred fibres."""
-    size = values.shape[mode]
-    slabs = np.moveaxis(values, mode, -1)
-    if values.size <= size * size:
-        fibres = slabs.reshape(-1, size).astype(np.float64)
-        return fibres - fibres.mean(1, keepdims=True)
-    gram, step = np.zeros((size, size)), max(1, _BLOCK * len(slabs) // values.size)
-    for at in range(0, len(slabs), step):
-        fibres = slabs[at : at + step].reshape(-1, size).astype(np.float64)
-        fibres -= fibres.mean(1, keepdims=True)
-        gram += fibres.T @ fibres
-    squares, vectors = np.linalg.eigh(gram)
-    return (vectors * np.sqrt(np.maximum(squares, 0))).T
+def _root(fibres: Dense, chosen: Array) -> Tensor | None:
+    """Return at most I columns with the cross-products of some centred fibres."""
+    if not len(chosen):
+        return None
+    blocks = (block[0] for block in fibre_blocks(fibres, chosen))
+    with fibres.placement.active():
+        if len(chosen) <= fibres.shape[0]:
+            return tl.concatenate(list(blocks), axis=1)[:, : len(chosen)]
+        gram, left = 0, len(chosen)
+        for block in blocks:
+            gram, left = (
+                gram + block[:, :left] @ block[:, :left].mT,
+                left - block.shape[1],
+            )
+        return symmetric_root(gram)
 
 
-def _complete_score(root: Array, basis: Array) -> float:
+def _complete_errors(root: Tensor, basis: Array, fibres: Dense) -> float:
     if not is_determined(basis):
         return inf
     span = np.linalg.qr(basis)[0]
-    room = 1 - (span**2).sum(1)
+    room = 1 - (span**2).sum(1, keepdims=True)
     if room.min() < 1e-8:
         return inf
-    return float((((root - root @ span @ span.T) / room) ** 2).sum())
+    with fibres.placement.active():
+        span = np.pad(span, ((0, 0), (0, padded_size(span.shape[1]) - span.shape[1])))
+    return float(fibres.placement.run(_scaled_rest, root, span, room))
 
 
-def _errors(fibres: Array, seen: Array, basis: Array) -> Array:
+@compiled
+def _scaled_rest(root: Tensor, span: Tensor, room: Tensor) -> Tensor:
+    return sum_of_squares((root - span @ (span.mT @ root)) / room)
+
+
+def _errors(values: Tensor, weights: Tensor, spans: list[Span]) -> Tensor:
     """Return each fibre's sum of squared leave-one-out errors."""
-    weights = seen.astype(np.float64)
-    means = fibres.sum(1, dtype=np.float64) / np.maximum(weights.sum(1), 1)
-    fibres = (fibres - means[:, None]) * weights
-    inverses, regular = invert_grams(weights, basis)
-    fitted = (inverses @ (fibres @ basis)[..., None])[..., 0] @ basis.T
-    room = 1 - leverages(inverses, basis) * weights
-    errors = ((fibres - fitted) * weights / np.maximum(room, 1e-8)) ** 2
-    return np.where(regular & (room.min(1) > 1e-8), errors.sum(1), inf)
+    state = 0 * values[0], 1 + 0 * values[0]
+    for span, window in zip(
+        spans[::-1], fit_spans(values, weights, spans), strict=True
+    ):
+        state = _add_errors(state, values, weights, span, window)
+    # A cell that alone fixes a coefficient has no room, but for what the ridge gives.
+    scored = state[1] > eps(values) ** 0.5 + 10 * window.doubt
+    return tl.where(scored & window.is_regular(), state[0], inf)
+
+
+@compiled
+def _add_errors(
+    state: Any, values: Tensor, weights: Tensor, span: Span, window: Window
+) -> tuple[Tensor, Tensor]:
+    """Add one span to the sums of errors, and to the least room of any cell."""
+    fitted, leverages = window.at(span)
+    seen = weights[span.levels] * (span.basis.sum(1) > 0)[:, None]
+    room = 1 - leverages * seen
+    errors = (values[span.levels] - fitted) * seen / (abs(room) + eps(room))
+    least = -tl.max(-room, axis=0)
+    return state[0] + (errors * errors).sum(0), tl.where(
+        least < state[1], least, state[1]
+    )

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..backend import Tensor
+from ..backend import Array, Tensor
 from ..backend.linalg import diagonal, eps, polar, row_norms, tiny
 from ..data.checks import read_finite
-from .base import Constraint, ModeData
+from .interface import Constraint, ModeData
 from .regression import Regression
 
 
@@ -125,6 +125,10 @@ class Fixed(Constraint):
     def bind(self, size: int) -> Constraint:
         """Return the constraint on the matrix with unit columns."""
         return Fixed(self.matrix / self.lengths())
+
+    def span(self) -> Array:
+        """Return the components."""
+        return self.matrix.T
 
     def project(self, components: Tensor) -> Tensor:
         """Return the matrix, with one component per row, for each of (..., R, I)."""

@@ -5,28 +5,26 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 from scipy.optimize import isotonic_regression
 
-from ..backend import Array, Tensor, on_host
-from ..data.cells import Cells, other_axes, read_cells, returned_like
+from ..backend import HOST, Array, Tensor, compiled, on_host, to_host
+from ..data.cells import Cells, read_cells, returned_like
 from ..data.checks import is_sequence, some_of
+from ..data.dense import Dense
 from ..data.labels import is_labelled
+from ..data.offsets import other_axes
 from ..exceptions import warn
-from .base import ModeData
+from .banded import Span, Window, fibre_blocks, fit_spans, spans_of
 from .basis import as_numbers, read_times
-from .knots import (
-    default_candidates,
-    fibre_blocks,
-    fibres_of,
-    invert_grams,
-    leave_one_out,
-    leverages,
-)
+from .interface import ModeData
+from .knots import default_candidates, leave_one_out
 from .regression import Regression
 from .spans import Cone
 from .splines import Monotone, Smooth, Spline
 
 _WILD = 100  # variance of a smoothed value, over that of the noise
+_EQUATIONS = 2**20  # entries of the normal equations that are held at a time
 
 
 def smooth(
@@ -71,11 +69,12 @@ def smooth(
         )
     cells = read_cells(tensor)
     mode = cells.labels.mode(mode, "mode")
-    spline = constraint.resolve(_mode_data(cells, mode))
+    data = _mode_data(cells, mode, on_device=constraint.linear)
+    spline = constraint.resolve(data)
     times = as_numbers(spline.times) if at is None else spline.read_new_times(at, "at")
-    fibres = fibres_of(cells.with_nan(), mode)
+    fibres = data.cells.fibres(mode)
     if isinstance(spline, Monotone) and not spline.has_basis:
-        curves, short = _fit_order(fibres, spline, times)
+        curves, short = _fit_order(fibres.with_nan().T, spline, times)
         wild = np.zeros_like(short)
     else:
         curves, short, wild = _fit_splines(fibres, spline, times)
@@ -91,8 +90,9 @@ def smooth(
             "far from their data, and may be wild there. Use fewer knots, a lower "
             "degree, or times within their range."
         )
-    others = np.delete(cells.values.shape, mode)
-    curves = np.moveaxis(curves.reshape(*others, -1), -1, mode)
+    with fibres.placement.active():
+        others = np.delete(cells.shape, mode).tolist()
+        curves = tl.moveaxis(curves.reshape(*others, -1), -1, mode)
     if at is None:
         return returned_like(tensor, curves, cells.placement)
     if not is_labelled(tensor):
@@ -154,9 +154,7 @@ def knot_scores(
     splines = sorted(
         (replace(spline, n_knots=n) for n in counts), key=lambda s: s.n_knots
     )
-    scores = leave_one_out(
-        data.values, data.observed, data.mode, [each.basis() for each in splines]
-    )
+    scores = leave_one_out(data.cells, data.mode, splines)
     if not np.isfinite(scores).any():
         raise ValueError(
             f"The fibres along {data.title} have too few points to score any of the "
@@ -169,13 +167,14 @@ def knot_scores(
     }
 
 
-def _mode_data(cells: Cells, mode: int) -> ModeData:
-    return ModeData(cells.values, cells.observed, cells.labels, mode, rank=1)
+def _mode_data(cells: Cells, mode: int, on_device: bool = True) -> ModeData:
+    data = cells.read(None if on_device else HOST)
+    return ModeData(data, cells.labels, mode, 1, precision=cells.placement.dtype)
 
 
 def _name_fibres(cells: Cells, mode: int, flagged: Array) -> str:
-    others = other_axes(cells.values.ndim, (mode,))
-    shape = [cells.values.shape[axis] for axis in others]
+    others = other_axes(len(cells.shape), (mode,))
+    shape = [cells.shape[axis] for axis in others]
 
     def name(index: Array) -> str:
         texts = [
@@ -201,26 +200,46 @@ def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array
 
 
 def _fit_splines(
-    fibres: Array, spline: Spline, at: Array
-) -> tuple[Array, Array, Array]:
-    """Return the curves, the fibres that fix none, and those that barely do."""
-    basis, new_basis, bound = spline.basis(), spline.basis(at), spline.bind(len(at))
-    curves = np.empty((len(fibres), len(at)))
-    short, wild = np.zeros((2, len(fibres)), bool)
-    for block in fibre_blocks(len(fibres), basis):
-        weights = 1.0 * ~np.isnan(fibres[block])
-        values = np.nan_to_num(fibres[block])
-        inverses, regular = invert_grams(
-            weights[:1] if weights.all() else weights, basis
-        )
-        short[block] = ~regular
-        wild[block] = leverages(inverses, new_basis).max(1) > _WILD
-        coefficients = (inverses @ (values @ basis)[..., None])[..., 0]
-        curves[block] = coefficients @ new_basis.T
+    fibres: Dense, spline: Spline, at: Array
+) -> tuple[Tensor, Array, Array]:
+    """Return the curves (n, T), the fibres that fix none, and those that barely do."""
+    place, count, bound = fibres.placement, fibres.shape[1], spline.bind(len(at))
+    bases = spline.basis(), spline.basis(at)
+    spans, new_spans = (spans_of(basis, spline.degree, place) for basis in bases)
+    parts = []
+    for values, weights, means in fibre_blocks(fibres, np.arange(count)):
+        with place.active():
+            found, wild = [], means != means
+            windows = fit_spans(values, weights, spans)
+            for span, window in zip(new_spans[::-1], windows, strict=True):
+                wild = wild | _is_wild(window, span)
+                found.append(window.coefficients[0] + means)
+            coefficients = tl.stack(found[::-1], axis=1)
+            curves = coefficients @ place.put(bases[1].T)
         if isinstance(bound, Cone):
-            problem = Regression(values[:, None], None, None, weights[..., None, None])
-            start = (coefficients @ basis.T)[:, None]
-            with on_host():
-                fitted = bound.solve(start, problem, 10 * basis.shape[1])
-            curves[block] = spline.evaluate(fitted[:, 0].T, at).T
-    return curves, short, wild
+            start, values = coefficients @ bases[0].T, (values + means) * weights
+            fitted = _in_cone(bound, start, values.T, weights.T)
+            curves = spline.evaluate(fitted.T, at).T
+        parts.append((curves, ~window.is_regular(), wild))
+    with place.active():
+        curves, short, wild = (
+            tl.concatenate(p)[:count] for p in zip(*parts, strict=True)
+        )
+    return curves, to_host(short), to_host(wild)
+
+
+@compiled
+def _is_wild(window: Window, span: Span) -> Tensor:
+    return tl.max(window.at(span)[1], axis=0) > _WILD
+
+
+def _in_cone(cone: Cone, start: Array, values: Array, weights: Array) -> Array:
+    """Return the best allowed curves (n, I), a few fibres' equations at a time."""
+    step, fitted = max(1, _EQUATIONS // len(cone.rows) ** 2), []
+    for rows in (slice(at, at + step) for at in range(0, len(start), step)):
+        problem = Regression(
+            values[rows, None], None, None, weights[rows, :, None, None]
+        )
+        with on_host():
+            fitted.append(cone.solve(start[rows, None], problem, 10 * len(cone.rows)))
+    return np.concatenate(fitted)[:, 0]

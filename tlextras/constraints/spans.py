@@ -6,7 +6,7 @@ import tensorly as tl
 from ..backend import Array, Tensor
 from ..backend.linalg import eye, mean_last, solve_gram
 from .active_set import solve_non_negative
-from .base import Constraint
+from .interface import Constraint
 from .regression import Regression
 
 
@@ -45,6 +45,10 @@ class Subspace(Constraint):
     def __init__(self, basis: Array) -> None:
         self.rows = np.linalg.qr(basis)[0].T
 
+    def span(self) -> Array:
+        """Return the basis."""
+        return self.rows
+
     def project(self, components: Tensor) -> Tensor:
         """Project orthogonally on the span."""
         return components @ self.rows.mT @ self.rows
@@ -74,6 +78,10 @@ class Cone(Constraint):
         self.dual = np.linalg.pinv(self.rows)
         self.bounded, self.n_steps = bounded, n_steps
         self.level = "non_negative" if bounded.all() else "free"
+
+    def span(self) -> Array:
+        """Return the basis."""
+        return self.rows
 
     def project(self, components: Tensor) -> Tensor:
         """Project each vector on the cone."""

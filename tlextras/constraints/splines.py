@@ -6,14 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import Array
-from ..data.cells import other_axes, sum_of_squares
 from ..data.checks import check_flag, check_integer, some_of
 from ..data.limits import MAX_SYSTEM
 from ..exceptions import warn
 from . import basis as bases
-from .base import Constraint, ModeData
+from .interface import Constraint, ModeData
 from .knots import default_candidates, leave_one_out
-from .order import Isotonic, check_ordered_size
+from .order import Isotonic
 from .spans import Cone, Subspace
 
 
@@ -141,13 +140,8 @@ class Spline(Constraint):
     def resolve(self, data: ModeData) -> Self:
         """Settle the times and the knots, and check that the data fix the curves."""
         spline = self.with_times(data)
-        seen = np.ones(data.size, bool)
-        if data.observed is not None:
-            seen = np.asarray(
-                data.observed.any(other_axes(data.values.ndim, (data.mode,)))
-            )
+        seen = data.cells.observed_share(data.mode) > 0
         if not spline.has_basis:
-            check_ordered_size(data, "Monotone without n_knots")
             return spline
         if not isinstance(spline.knots, str):
             count = len(spline.knot_positions())
@@ -170,9 +164,7 @@ class Spline(Constraint):
         options = [
             o for o in options if not bases.empty_spans(times, o.knot_positions())
         ]
-        scores = leave_one_out(
-            data.values, data.observed, data.mode, [o.basis() for o in options]
-        )
+        scores = leave_one_out(data.cells, data.mode, options)
         if not np.isfinite(scores).any():
             smallest = replace(self, n_knots=fewest)
             if bases.is_determined(smallest.basis()[seen]):
@@ -182,8 +174,8 @@ class Spline(Constraint):
                     "n_knots yourself."
                 )
             return smallest
-        rounding = 1e3 * np.finfo(data.values.dtype).eps ** 2 + 1e-14
-        limit = min(scores) + rounding * sum_of_squares(data.values) / data.values.size
+        rounding = 1e3 * np.finfo(data.precision).eps ** 2 + 1e-14
+        limit = min(scores) + rounding * data.cells.total / data.cells.size
         return next(
             o for o, score in zip(options, scores, strict=True) if score <= limit
         )

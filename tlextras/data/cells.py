@@ -1,88 +1,102 @@
 """Read an input array once: its values, its missing cells and where it lives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from math import isfinite, prod
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 
-from ..backend import Array, Placement, Tensor
-from .checks import read_flags, read_numbers
+from ..backend import (
+    HOST,
+    Array,
+    Placement,
+    Tensor,
+    compiled,
+    dtype_of,
+    library_of,
+    to_host,
+)
+from .checks import check_flags, read_numbers, working_type
+from .dense import Dense
 from .labels import Labels, is_labelled, is_table
 from .limits import MAX_ORDER
-
-_BLOCK = 2**18  # cells that a pass in float64 handles at a time
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A checked array on the host.
+    """An input whose type and shape are checked, but whose values are not yet read.
 
-    ``values`` may share memory with the user's input, and is never written to.
-    It is zero in missing cells. ``observed`` is None when no cell is missing.
+    ``values`` may be the user's own array, and is never written to. ``placement`` is
+    where results belong.
     """
 
-    values: Array
-    observed: Array | None
+    values: Tensor
+    mask: Tensor | None
     placement: Placement
     labels: Labels
-    unit: float = 1.0  # the input is values * unit
+    name: str
 
-    def with_nan(self) -> Array:
-        """Return a float64 copy of the input, with NaN in missing cells."""
-        values = self.values.astype(np.float64) * self.unit
-        if self.observed is not None:
-            values[~self.observed] = np.nan
-        return values
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The sizes of the modes."""
+        return tuple(self.values.shape)
 
-    def observed_per_level(self, mode: int) -> Array:
-        """Return the share of observed cells in each slab of a mode."""
-        if self.observed is None:
-            return np.ones(self.values.shape[mode])
-        return self.observed.mean(other_axes(self.values.ndim, (mode,)))
+    def read(self, site: Placement | None = None) -> Dense:
+        """Check the values and find the missing cells, beside the input if large."""
+        site = site or self.placement.for_work(prod(self.shape))
+        data = Dense(site.put(self.values, as_float=True), None, site)
+        if self.mask is None and isfinite(data.total):
+            return data
+        data = data.without_missing(self.mask)
+        if not data.observed_share(0).any():
+            raise ValueError(
+                f"{self.name} has no observed cell. Check its NaNs and the mask."
+            )
+        if not isfinite(data.total) and not isfinite(
+            float(data.level_largest(0).max())
+        ):
+            cell = np.unravel_index(
+                int(site.run(_first_largest, data.values)), self.shape
+            )
+            raise ValueError(
+                f"{self.name} is infinite in cell {tuple(map(int, cell))}. Correct it, "
+                "or mark it as missing with NaN."
+            )
+        return data
+
+    def on_host(self) -> Array:
+        """Return a checked float64 copy, with NaN in missing cells."""
+        return np.array(self.read(HOST).with_nan())
 
 
-def other_axes(order: int, modes: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the axes that are not in ``modes``."""
-    return tuple(axis for axis in range(order) if axis not in modes)
-
-
-def sum_of_squares(values: Array) -> float:
-    """Sum the squares in float64, without a copy of the array."""
-    flat = values.reshape(-1)
-    if flat.dtype == np.float64:
-        return float(flat @ flat)
-    blocks = (flat[at : at + _BLOCK] for at in range(0, flat.size, _BLOCK))
-    return sum(sum_of_squares(block.astype(np.float64)) for block in blocks)
+@compiled
+def _first_largest(values: Tensor) -> Tensor:
+    return tl.argmax(abs(values).reshape(-1))
 
 
 def read_cells(tensor: Any, mask: Any = None, name: str = "tensor") -> Cells:
-    """Check an array of any order, and find its missing cells."""
-    values = read_numbers(tensor, name)
-    placement = Placement.for_input(tensor, values.dtype, name)
-    if not values.ndim or not values.size:
+    """Check the type and the shape of an array of any order, and of its mask."""
+    listed = isinstance(tensor, list | tuple) and len(tensor) > 0
+    if listed and {library_of(each) for each in tensor} == {tl.get_backend()} != {
+        "numpy"
+    }:
+        regular = len({each.shape for each in tensor}) == 1
+        tensor = tl.stack(list(tensor)) if regular else tensor
+    on_device = library_of(tensor) not in (None, "numpy")
+    values = tensor if on_device else read_numbers(tensor, name)
+    dtype = working_type(dtype_of(values), tensor, name)
+    placement, shape = Placement.for_input(tensor, dtype, name), tuple(values.shape)
+    if not shape or not prod(shape):
         raise ValueError(
-            f"{name} has shape {values.shape}. Pass an array with at least one level "
-            "in each mode."
+            f"{name} has shape {shape}. Pass an array with at least one level in each "
+            "mode."
         )
-    values, labels = np.ascontiguousarray(values), Labels.of(tensor, values.ndim)
-    with np.errstate(all="ignore"):
-        flat = values.reshape(-1)
-        if mask is None and np.isfinite(flat @ flat):
-            return Cells(values, None, placement, labels)
-    observed = ~np.isnan(values)
+    labels = Labels.of(tensor, len(shape))
     if mask is not None:
         label = "mask" if name == "tensor" else f"The mask of {name}"
-        observed &= read_flags(arranged_like(mask, labels, label), values.shape, label)
-    if not observed.any():
-        raise ValueError(f"{name} has no observed cell. Check its NaNs and the mask.")
-    values = np.where(observed, values, 0)
-    if np.isinf(values).any():
-        cell = tuple(np.argwhere(np.isinf(values))[0].tolist())
-        raise ValueError(
-            f"{name} is infinite in cell {cell}. Correct it, or mark it as missing "
-            "with NaN."
-        )
-    return Cells(values, None if observed.all() else observed, placement, labels)
+        mask = check_flags(arranged_like(mask, labels, label), shape, label)
+    return Cells(values, mask, placement, labels, name)
 
 
 def arranged_like(value: Any, labels: Labels, name: str, first: int = 0) -> Any:
@@ -99,13 +113,20 @@ def arranged_like(value: Any, labels: Labels, name: str, first: int = 0) -> Any:
     return value
 
 
-def returned_like(source: Any, values: Array, placement: Placement) -> Tensor:
+def returned_like(source: Any, values: Tensor, placement: Placement) -> Tensor:
     """Return new values for ``source``, labelled if it is."""
     if is_labelled(source):
-        return source.copy(data=values.astype(placement.dtype, copy=False))
+        return source.copy(data=to_host(values).astype(placement.dtype))
     if is_table(source):
-        return type(source)(values, index=source.index, columns=source.columns)
+        return type(source)(to_host(values), index=source.index, columns=source.columns)
     return placement.put(values)
+
+
+def power_of_two(largest: Any, dtype: Any) -> Array:
+    """Return units in which squares neither overflow nor vanish: if possible, one."""
+    most = np.finfo(dtype).maxexp - 4
+    exponents = np.clip(np.frexp(largest)[1], -most, most)
+    return 2.0 ** np.where(np.abs(exponents) > 20, exponents, 0)
 
 
 def safe_unit(largest: float, name: str) -> float:
@@ -121,21 +142,28 @@ def safe_unit(largest: float, name: str) -> float:
 
 
 def read_tensor(tensor: Any, mask: Any = None) -> Cells:
-    """Check the array of a CP or Tucker fit, and bring it into a safe range."""
+    """Check the array of a CP or Tucker fit."""
     cells = read_cells(tensor, mask)
-    values = cells.values
-    if values.ndim < 3:
+    if len(cells.shape) < 3:
         raise ValueError(
-            f"tensor must have 3 or more modes, but has shape {values.shape}. For a "
+            f"tensor must have 3 or more modes, but has shape {cells.shape}. For a "
             "matrix, add a mode of size 1 or use an SVD."
         )
-    if values.ndim > MAX_ORDER:
+    if len(cells.shape) > MAX_ORDER:
         raise ValueError(
-            f"tensor has {values.ndim} modes, and at most {MAX_ORDER} are accepted. "
-            "Merge some of them."
+            f"tensor has {len(cells.shape)} modes, and at most {MAX_ORDER} are "
+            "accepted. Merge some of them."
         )
-    unit = safe_unit(float(max(values.max(), -values.min())), "tensor")
-    if unit == 1:
-        return cells
-    scaled = np.divide(values, np.float64(unit), out=np.empty_like(values))
-    return replace(cells, values=scaled, unit=unit)
+    return cells
+
+
+def in_safe_unit(data: Dense) -> tuple[Dense, float]:
+    """Bring data into a safe range, and return the unit that they then have."""
+    if 1e-4 < data.total / data.size < 1e8:
+        return data, 1.0
+    unit = safe_unit(float(data.level_largest(0).max()), "tensor")
+    # In two steps where one over the unit is not a float32.
+    root = 2.0 ** (round(np.log2(unit)) // 2 * (not 1e-30 < unit < 1e30))
+    for divisor in (root, unit / root):
+        data = data if divisor == 1 else data.times(1 / divisor)
+    return data, unit

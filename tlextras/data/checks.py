@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..backend import Array, library_of, to_host
+from ..backend import Array, Tensor, dtype_of, library_of, refuse_shards, to_host
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
@@ -89,13 +89,18 @@ def read_numbers(value: Any, name: str) -> Array:
                 "floats, with NaN in missing cells."
             )
         return array.astype(np.float64)
-    if array.dtype.kind not in "fiub":
+    return array.astype(working_type(array.dtype, value, name), copy=False)
+
+
+def working_type(dtype: np.dtype[Any], value: Any, name: str) -> np.dtype[Any]:
+    """Return float32 or float64 for a type of real numbers."""
+    if dtype.kind not in "fiub":
         raise TypeError(
             f"{name} must be an array of real numbers, but is a "
-            f"{type(value).__name__} of {array.dtype.name}. Convert it to floats."
+            f"{type(value).__name__} of {dtype.name}. Convert it to floats."
         )
-    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-    return array.astype(np.float32 if single else np.float64, copy=False)
+    single = dtype.kind == "f" and dtype.itemsize <= 4
+    return np.dtype(np.float32 if single else np.float64)
 
 
 def read_finite(value: Any, name: str) -> Array:
@@ -106,16 +111,25 @@ def read_finite(value: Any, name: str) -> Array:
     return array
 
 
-def read_flags(value: Any, shape: tuple[int, ...], name: str) -> Array:
-    """Return an array of zeros and ones as booleans of the given shape."""
-    flags = to_host(value) if library_of(value) else None
-    if flags is None or flags.dtype != bool:
-        flags = read_numbers(value, name)
+def check_flags(value: Any, shape: tuple[int, ...], name: str) -> Tensor:
+    """Return zeros and ones of the given shape as booleans, where they lie."""
+    refuse_shards(value, name)
+    plain = library_of(value) and dtype_of(value).kind in "fiub"
+    flags = value if plain and not np.ma.isMA(value) else read_numbers(value, name)
+    if dtype_of(flags).kind != "b":
         if not ((flags == 0) | (flags == 1)).all():
             raise ValueError(f"{name} must hold only 0 and 1, or False and True.")
-    if flags.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, but has {flags.shape}.")
-    return flags.astype(bool)
+        flags = flags == 1
+    if tuple(flags.shape) != shape:
+        raise ValueError(
+            f"{name} must have shape {shape}, but has {tuple(flags.shape)}."
+        )
+    return flags
+
+
+def read_flags(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    """Return zeros and ones of the given shape as a boolean array of their own."""
+    return np.array(to_host(check_flags(value, shape, name)))
 
 
 def some_of(items: Iterable[Any], limit: int = 5) -> str:

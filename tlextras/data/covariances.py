@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from .cells import Cells, safe_unit, sum_of_squares
+from .cells import Cells, safe_unit
 from .checks import check_integer, is_sequence
 from .labels import Labels
+from .rows import Rows
 from .sets import Sets, common_placement, read_each
 
 
@@ -28,11 +29,10 @@ def read_covariances(covariances: Any, n_obs: Any) -> Sets:
             read, sizes, labels.texts(2, range(count)), strict=True
         )
     ]
-    largest = np.sqrt(max(sum_of_squares(root) for root in roots) / roots[0].size)
+    largest = np.sqrt(max((root**2).sum() for root in roots) / roots[0].size)
     unit, width = safe_unit(float(largest), "covariances"), len(roots[0])
     return Sets(
-        [root / unit for root in roots],
-        [None] * count,
+        Rows.of([root / unit for root in roots], placement.for_work(count * width**2)),
         sizes,
         np.zeros((count, width)),
         np.ones(width),
@@ -51,8 +51,8 @@ def _whole(size: Any) -> int:
 
 
 def _root(cells: Cells, labels: Labels, title: str) -> Array:
-    matrix = cells.values.astype(np.float64)
-    if matrix.shape[0] != matrix.shape[1] or cells.observed is not None:
+    matrix = cells.on_host()
+    if matrix.shape[0] != matrix.shape[1] or np.isnan(matrix).any():
         raise ValueError(
             f"{title} must be a square matrix without missing cells. For scores, use "
             "tlx.sca."

@@ -10,12 +10,11 @@ from functools import cache
 from math import prod
 from typing import Any, TypeAlias
 
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import lsqr
+import tensorly as tl
 
-from ..backend import Array, Tensor
-from .cells import other_axes
+from ..backend import Tensor, compiled
+from ..backend.linalg import damping, eps, tiny
+from ..backend.products import sum_axes
 from .checks import is_sequence
 from .labels import Labels
 
@@ -24,6 +23,12 @@ Terms: TypeAlias = tuple[Term, ...]
 Blocks: TypeAlias = tuple[tuple[int, ...], ...]
 
 WHOLE, CENTRED, MEAN = range(3)  # what a block of P does to a mode
+_MOST_STEPS = 5000  # of conjugate gradients
+
+
+def other_axes(order: int, modes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the axes that are not in ``modes``."""
+    return tuple(axis for axis in range(order) if axis not in modes)
 
 
 def read_terms(offsets: Any, labels: Labels) -> Terms:
@@ -73,8 +78,7 @@ def count_offsets(terms: Terms, shape: Sequence[int]) -> int:
 
 def term_sums(tensor: Tensor, term: Term) -> Tensor:
     """Sum a batch of tensors over the modes outside a term, keeping their axes."""
-    axes = tuple(axis + 1 for axis in other_axes(tensor.ndim - 1, term))
-    return tensor.sum(axis=axes, keepdims=True) if axes else tensor
+    return sum_axes(tensor, tuple(a + 1 for a in other_axes(tensor.ndim - 1, term)))
 
 
 def split_means(tensor: Tensor, terms: Terms) -> tuple[tuple[Tensor, ...], Tensor]:
@@ -87,50 +91,86 @@ def split_means(tensor: Tensor, terms: Terms) -> tuple[tuple[Tensor, ...], Tenso
     return tuple(means), tensor
 
 
-def remove_offsets(
-    values: Array, observed: Array | None, terms: Terms
-) -> tuple[list[Array], Array]:
-    """Regress a host array on the terms, over its observed cells.
+def _term_means(array: Tensor, term: Term) -> Tensor:
+    sums = term_sums(array[None], term)[0]
+    return sums * (prod(sums.shape) / prod(array.shape))
 
-    Returns the offsets, each with all axes kept and centred against the earlier
-    ones, and the residuals, which are zero in missing cells.
+
+def centred_in_turn(means: Sequence[Tensor], terms: Terms) -> list[Tensor]:
+    """Turn an array's means for each term into offsets, less the earlier ones."""
+    offsets: list[Tensor] = []
+    for mean, term in zip(means, terms, strict=True):
+        offsets.append(mean - sum(_term_means(each, term) for each in offsets))
+    return offsets
+
+
+def regress_on_terms(data: Any, terms: Terms) -> list[Tensor]:
+    """Return the least-squares offsets of the observed cells, centred in turn.
+
+    With missing cells, conjugate gradients solve the normal equations. These hold
+    only the counts of cells that two terms share, so no step reads the data.
     """
-    if not terms:
-        return [], values
-    source = values if observed is None else _regress(values, observed, terms)
-    offsets, rest = [], source.copy()
-    for term in terms:
-        axes = other_axes(values.ndim, term)
-        offsets.append(rest.mean(axes, keepdims=True, dtype=np.float64))
-        rest -= offsets[-1]
-    if observed is not None:
-        rest = np.where(observed, values - source, 0).astype(values.dtype, copy=False)
-    return offsets, rest
+    run, sums = data.placement.run, [data.sums(term) for term in terms]
+    if data.is_complete:
+        return run(_from_sums, sums, data.size, terms)
+    tables = [[data.counts(tuple(sorted({*a, *b}))) for b in terms] for a in terms]
+    state = run(_first_step, sums, tables, terms)
+    for _ in range(_MOST_STEPS):
+        if float(state[-1]) <= damping(sums[0]) ** 2 * data.total:
+            break
+        state = run(_next_step, state, tables, terms)
+    return run(_from_parts, state[0], terms)
 
 
-def _regress(values: Array, observed: Array, terms: Terms) -> Array:
-    """Return the least-squares sum of the terms in every cell, observed or not."""
-    shapes = [
-        tuple(size if mode in term else 1 for mode, size in enumerate(values.shape))
-        for term in terms
-    ]
-    ends = np.cumsum([prod(shape) for shape in shapes])
-    numbers = [
-        np.arange(end - prod(shape), end).reshape(shape)
-        for shape, end in zip(shapes, ends, strict=True)
-    ]
-    columns = np.stack([np.broadcast_to(n, values.shape)[observed] for n in numbers], 1)
-    counts = np.maximum(np.bincount(columns.ravel(), minlength=ends[-1]), 1)
-    weights = counts**-0.5
-    rows = np.arange(0, columns.size + 1, len(terms))
-    design = csr_array(
-        (weights[columns].ravel(), columns.ravel(), rows), (len(columns), ends[-1])
-    )
+@compiled
+def _from_sums(sums: list[Tensor], size: int, terms: Terms) -> list[Tensor]:
+    return centred_in_turn([each * (prod(each.shape) / size) for each in sums], terms)
+
+
+@compiled
+def _from_parts(parts: list[Tensor], terms: Terms) -> list[Tensor]:
+    means = [sum(_term_means(part, term) for part in parts) for term in terms]
+    return centred_in_turn(means, terms)
+
+
+def _per_cell(sums: list[Tensor], tables: Any) -> list[Tensor]:
+    counts = (row[at] for at, row in enumerate(tables))
+    return [a / tl.where(n > 0, n, 1.0) for a, n in zip(sums, counts, strict=True)]
+
+
+def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    return sum((a * b).sum() for a, b in zip(first, second, strict=True))
+
+
+def _added(first: list[Tensor], times: Tensor, second: list[Tensor]) -> list[Tensor]:
+    return [a + times * b for a, b in zip(first, second, strict=True)]
+
+
+@compiled
+def _first_step(sums: list[Tensor], tables: Any, terms: Terms) -> tuple[Any, ...]:
     # A level without data gets the grand mean, which every term can hold.
-    grand_mean = values[observed].mean(dtype=np.float64)
-    target, solution = values[observed] - grand_mean, np.zeros(ends[-1])
-    for _ in range(2):  # the second pass wins back digits lost to large offsets
-        rest = target - design @ solution
-        solution += lsqr(design, rest, atol=1e-13, btol=1e-13, iter_lim=5000)[0]
-    fitted = sum((solution * weights)[number] for number in numbers)
-    return np.broadcast_to(fitted + grand_mean, values.shape)
+    mean = sums[0].sum() / tables[0][0].sum()
+    rest = _added(sums, -mean, [row[at] for at, row in enumerate(tables)])
+    direction = _per_cell(rest, tables)
+    solution = [0 * each + mean / len(terms) for each in sums]
+    return solution, rest, direction, _dot(rest, direction)
+
+
+@compiled
+def _next_step(state: Any, tables: Any, terms: Terms) -> tuple[Any, ...]:
+    solution, rest, direction, size = state
+    image = [
+        sum(
+            term_sums((n * d)[None], term)[0]
+            for n, d in zip(row, direction, strict=True)
+        )
+        # Overlapping terms make the equations singular, and rounding inconsistent.
+        + 8 * eps(size) * row[at] * direction[at]
+        for at, (term, row) in enumerate(zip(terms, tables, strict=True))
+    ]
+    length = size / (_dot(direction, image) + tiny(size))
+    rest = _added(rest, -length, image)
+    steepest = _per_cell(rest, tables)
+    left = _dot(rest, steepest)
+    solution = _added(solution, length, direction)
+    return solution, rest, _added(steepest, left / size, direction), left

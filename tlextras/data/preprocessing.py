@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Tensor
-from .cells import other_axes, read_cells, returned_like
-from .offsets import remove_offsets
+from .cells import power_of_two, read_cells, returned_like
+from .offsets import other_axes
 
 
 def center(tensor: Any, across: int | str | Sequence[int | str]) -> Tensor:
@@ -33,15 +33,17 @@ def center(tensor: Any, across: int | str | Sequence[int | str]) -> Tensor:
     array([-2.,  2.])
     """
     cells = read_cells(tensor)
-    order = cells.values.ndim
+    order = len(cells.shape)
     modes = cells.labels.modes(across, "across")
     if not modes:
         raise ValueError("across is empty. Name at least one mode to centre across.")
     terms = tuple(other_axes(order, (mode,)) for mode in modes)
-    _, centred = remove_offsets(cells.values, cells.observed, terms)
-    if cells.observed is not None:
-        centred = np.where(cells.observed, centred, np.nan)
-    return returned_like(tensor, centred, cells.placement)
+    data, unit = cells.read(), 1.0
+    if not data.is_complete:  # the regression squares the values
+        unit = float(power_of_two(data.level_largest(0).max(), data.placement.dtype))
+    centred = (data if unit == 1 else data.times(1 / unit)).without_offsets(terms)[1]
+    centred = centred if unit == 1 else centred.times(unit)
+    return returned_like(tensor, centred.with_nan(), cells.placement)
 
 
 def scale(tensor: Any, within: int | str) -> Tensor:
@@ -73,11 +75,15 @@ def scale(tensor: Any, within: int | str) -> Tensor:
             f"within must be one mode, but is {within!r}. Scaling within a second "
             "mode undoes the first; call scale twice if that is what you want."
         )
-    axes = other_axes(cells.values.ndim, modes)
-    values = cells.with_nan()
-    largest = np.abs(cells.values).max(axes, keepdims=True)
-    values /= np.where(largest > 0, largest, 1)  # so that the squares cannot overflow
-    squares = np.nansum(values**2, axes, keepdims=True)
-    counts = (~np.isnan(values)).sum(axes, keepdims=True)
-    values *= np.sqrt(counts / np.maximum(squares, 1))
-    return returned_like(tensor, values, cells.placement)
+    data, mode = cells.read(), modes[0]
+    shape = [-1 if at == mode else 1 for at in range(len(cells.shape))]
+    if (
+        (units := power_of_two(data.level_largest(mode), data.placement.dtype)) != 1
+    ).any():
+        data = data.times(1 / units.reshape(shape))
+    squares = data.level_squares(mode)
+    counts = data.observed_share(mode) * data.size / data.shape[mode]
+    data = data.times(
+        np.sqrt(counts / np.where(squares > 0, squares, 1)).reshape(shape)
+    )
+    return returned_like(tensor, data.with_nan(), cells.placement)

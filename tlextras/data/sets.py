@@ -5,29 +5,30 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 
-from ..backend import Array, Placement
-from .cells import Cells, arranged_like, read_cells, safe_unit
+from ..backend import Array, Placement, Tensor, compiled, fetch
+from .cells import Cells, arranged_like, power_of_two, read_cells, safe_unit
 from .checks import is_sequence, some_of
 from .labels import Labels, is_labelled, is_table, read_levels
+from .rows import Rows
 
 
 @dataclass(frozen=True)
 class Sets:
-    """Checked sets on the host. The input is ``values * unit * scales + means``.
+    """Checked sets. The input is ``rows * unit * scales + means``.
 
-    ``values`` are zero in missing cells. ``labels`` are for the rows, which have
-    no common levels, the variables and the sets.
+    ``labels`` are for the rows, which have no common levels, the variables and the
+    sets. ``placement`` is that of the result.
     """
 
-    values: list[Array]
-    observed: list[Array | None]
+    rows: Rows
     n_obs: Array  # (K,) rows that are not empty
-    means: Array  # (K, J)
+    means: Tensor  # (K, J)
     scales: Array  # (J,)
     unit: float
     labels: Labels
-    rows: tuple[Array | None, ...]  # the labels of each set's rows
+    row_labels: tuple[Array | None, ...]
     placement: Placement
     are_scores: bool = True
     centred: bool = False
@@ -83,19 +84,19 @@ def read_each(
     ):
         title = f"set {text} of {name}"
         cells = read_cells(each, flags, title)
-        if cells.values.ndim != 2:
+        if len(cells.shape) != 2:
             raise ValueError(
-                f"The {title} must be a matrix, but has shape {cells.values.shape}."
+                f"The {title} must be a matrix, but has shape {cells.shape}."
             )
         if cells.labels.names == columns.names[::-1] != columns.names:
             cells = read_cells(arranged_like(each, columns, title), flags, title)
         if (order := columns.positions(1, cells.labels, title)) is not None:
-            seen = None if cells.observed is None else cells.observed[:, order]
-            cells = replace(cells, values=cells.values[:, order], observed=seen)
-        if read and cells.values.shape[1] != read[0].values.shape[1]:
+            seen = None if cells.mask is None else cells.mask[:, order]
+            cells = replace(cells, values=cells.values[:, order], mask=seen)
+        if read and cells.shape[1] != read[0].shape[1]:
             raise ValueError(
-                f"Set {text} of {name} has {cells.values.shape[1]} columns, but the "
-                f"first has {read[0].values.shape[1]}. Give all the same variables."
+                f"Set {text} of {name} has {cells.shape[1]} columns, but the "
+                f"first has {read[0].shape[1]}. Give all the same variables."
             )
         read.append(cells)
     return read, labels
@@ -117,42 +118,32 @@ def read_sets(
 ) -> Sets:
     """Check, centre and scale sets of scores. ``scale`` may give the divisors."""
     read, labels = read_each(sets, mask, name, like)
-    placement, width = common_placement(read), read[0].values.shape[1]
+    placement, width = common_placement(read), read[0].shape[1]
     if isinstance(scale, np.ndarray) and len(scale) != width:
         raise ValueError(f"{name} must have {len(scale)} columns, but has {width}.")
-    observed = [cells.observed for cells in read]
-    counts = np.array(
-        [
-            np.full(width, len(cells.values))
-            if cells.observed is None
-            else cells.observed.sum(0)
-            for cells in read
-        ]
-    )
-    if like is None and len(unseen := np.flatnonzero(counts.sum(0) == 0)):
+    rows = _read_rows(read, placement)
+    run, counts = rows.placement.run, rows.column_sums(rows.weights)
+    n_obs = fetch(rows.column_sums(None))[:, 0].astype(int)
+    totals = fetch(counts.sum(0)) + np.zeros(width)
+    if like is None and len(unseen := np.flatnonzero(totals == 0)):
         raise ValueError(
             f"Column {some_of(labels.texts(1, unseen))} of {name} has no observed "
             "cell in any set. Leave it out."
         )
-    largest = np.max([np.abs(cells.values).max(0) for cells in read], axis=0).astype(
-        float
-    )
+    largest, dtype = rows.level_largest(2), rows.placement.dtype
     safe_unit(float(largest.max()), name)
-    means = np.zeros(counts.shape)
-    if center:
-        sums = np.array([cells.values.sum(0, dtype=np.float64) for cells in read])
-        overall = sums.sum(0) / np.maximum(counts.sum(0), 1)
-        means = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
-    # Centre in float64 and near one, so that no digit is lost and no square overflows.
-    sizes = np.where(largest > 0, largest, 1)
-    values, squares = [], np.zeros(width)
-    for cells, mean in zip(read, means, strict=True):
-        centred = cells.values - mean
-        centred *= 1 / sizes if cells.observed is None else cells.observed / sizes
-        squares += np.einsum("ij,ij->j", centred, centred)
-        values.append(centred.astype(placement.dtype, copy=False))
-    spreads = np.sqrt(squares / np.maximum(counts.sum(0), 1))
-    varies = spreads > 1e-14  # else only rounding is left of a constant column
+    sizes = power_of_two(largest, dtype)
+    rows, means = (
+        rows.scaled(1 / sizes),
+        rows.placement.put(np.zeros((len(read), width))),
+    )
+    # In float32 a second pass wins back the digits that the first loses.
+    for _ in range(center * 8 // dtype.itemsize):
+        step = run(_means, rows.column_sums(rows.values), counts)
+        rows, means = rows.shifted(step), means + step * rows.placement.put(sizes)
+    spreads = sizes * np.sqrt(rows.level_squares(2) / np.maximum(totals, 1))
+    # Below this, only rounding is left of a constant column.
+    varies = spreads > max(1e-14, np.finfo(dtype).eps ** 1.5) * largest
     if not varies.any():
         raise ValueError(
             f"Every column of {name} is constant within each set, so centring leaves "
@@ -160,27 +151,35 @@ def read_sets(
         )
     scales = scale if isinstance(scale, np.ndarray) else np.ones(width)
     if scale is True:
-        scales = np.where(varies, spreads * sizes, 1)
-    unit = safe_unit(float((spreads * sizes / scales)[varies].max()), name)
-    for each in values:
-        each *= np.where(varies, sizes / scales / unit, 0)
-    n_obs = np.array(
-        [
-            len(each) if seen is None else seen.any(1).sum()
-            for each, seen in zip(values, observed, strict=True)
-        ]
-    )
-    rows = tuple(cells.labels.levels[0] for cells in read)
+        scales = np.where(varies, spreads, 1)
+    unit = safe_unit(float((spreads / scales)[varies].max()), name)
+    rows = rows.scaled(np.where(varies, sizes / scales / unit, 0))
+    row_labels = tuple(cells.labels.levels[0] for cells in read)
     return Sets(
-        values,
-        observed,
-        n_obs,
-        means,
-        scales,
-        unit,
-        labels,
-        rows,
-        placement,
-        True,
-        center,
+        rows, n_obs, means, scales, unit, labels, row_labels, placement, True, center
     )
+
+
+def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
+    """Put the sets into one array, beside the first if they are large."""
+    site = placement.for_work(sum(len(each.values) for each in read) * read[0].shape[1])
+    with site.active():
+        sets = [
+            each.values
+            if each.mask is None
+            else tl.where(site.put(each.mask), site.put(each.values, True), np.nan)
+            for each in read
+        ]
+    rows = Rows.of(sets, site)
+    if not np.isfinite(rows.total) or not rows.column_sums(None).min() > 0:
+        for each in read:  # if one is infinite or empty, this names it
+            each.read(site)
+    return rows
+
+
+@compiled
+def _means(sums: Tensor, counts: Tensor) -> Tensor:
+    """Return each set's means. A column that it lacks gets the mean of all sets."""
+    totals = counts.sum(0)
+    overall = sums.sum(0) / tl.where(totals > 0, totals, 1.0)
+    return tl.where(counts > 0, sums / tl.where(counts > 0, counts, 1.0), overall)

@@ -1,11 +1,14 @@
-"""The models: for each its starts, its sweep and its result."""
+"""The models: for each a folder with its function, its sweep and its result."""
 
-from .fit import Fit
-from .sets.fit import SCAFit
-from .sets.fitting import sca, sca_from_covariances
-from .tensor.fits import CPFit, TensorFit, TuckerFit
-from .tensor.fitting import parafac, tucker
-from .tensor.successive import recover_offsets
+from ._cp.parafac import parafac
+from ._cp.result import CPFit
+from ._multiway.result import TensorFit
+from ._result import Fit
+from ._sca.result import SCAFit
+from ._sca.sca import sca, sca_from_covariances
+from ._successive_offsets import recover_offsets
+from ._tucker.result import TuckerFit
+from ._tucker.tucker import tucker
 
 __all__ = [
     "CPFit",

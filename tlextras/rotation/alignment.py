@@ -9,9 +9,9 @@ import numpy as np
 from ..backend import Array, to_host
 from ..data.checks import check_flag
 from ..decomposition import CPFit, Fit, SCAFit, TuckerFit
-from ..decomposition.fit import check_fit
-from ..decomposition.signs import signs_of
-from ..decomposition.tensor.given import read_solution
+from ..decomposition._multiway.given import read_solution
+from ..decomposition._result import check_fit
+from ..decomposition._signs import signs_of
 from .frame import Frame, along, slabs_of
 from .matching import align_cp, align_sisters, procrustes, signed_permutation
 

@@ -9,8 +9,8 @@ import numpy as np
 from ..backend import Array, to_host
 from ..constraints import Constraint, Fixed, Orthogonal, Unconstrained
 from ..decomposition import CPFit, SCAFit, TuckerFit
-from ..decomposition.fit import check_fit
-from ..decomposition.signs import largest_entry_signs, signs_of
+from ..decomposition._result import check_fit
+from ..decomposition._signs import largest_entry_signs, signs_of
 
 
 def along(core: Array, matrix: Array, mode: int) -> Array:

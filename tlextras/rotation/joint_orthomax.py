@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array
 from ..data.checks import Seed, check_random_state, read_finite
 from ..decomposition import SCAFit, TuckerFit
-from ..decomposition.signs import largest_entry_signs
+from ..decomposition._signs import largest_entry_signs
 from .frame import Frame, along, check_rotatable, random_turns, with_turned_loadings
 
 Rotatable = TypeVar("Rotatable", TuckerFit, SCAFit)

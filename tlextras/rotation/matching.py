@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from ..backend import Array
 from ..constraints import Fixed
 from ..decomposition import CPFit, SCAFit
-from ..decomposition.signs import signs_of
+from ..decomposition._signs import signs_of
 from .frame import with_turned_loadings
 
 

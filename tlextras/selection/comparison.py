@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.checks import check_integer, check_random_state, is_integer, is_sequence
 from ..decomposition import SCAFit
-from ..decomposition.fit import FrozenDict
+from ..decomposition._result import FrozenDict
 from ..exceptions import optional
 from ..metrics import core_consistency
 from .halves import split_half

@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array, Tensor, to_host
 from ..data.checks import Seed, check_integer, check_number, check_random_state
 from ..decomposition import CPFit, SCAFit
-from ..decomposition.fit import FrozenDict
+from ..decomposition._result import FrozenDict
 from ..rotation import align
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample

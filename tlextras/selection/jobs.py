@@ -71,7 +71,8 @@ def run_jobs(
             "n_jobs must be a number of workers, or -1 for all cores, but is "
             f"{n_jobs!r}."
         )
-    jobs = (delayed(_work)(tl.get_backend(), task, each) for each in arguments)
+    backend = tl.get_backend()  # here, as joblib draws later jobs in another thread
+    jobs = (delayed(_work)(backend, task, each) for each in arguments)
     finished = Parallel(n_jobs, return_as="generator")(jobs)
     outcomes = list(
         tqdm(finished, total=len(arguments), unit=unit, disable=not verbose)

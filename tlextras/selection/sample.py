@@ -41,7 +41,7 @@ class Sample:
             read, inputs = [read_cells(data, name="data")], [data]
             labels = read[0].labels
         return cls(
-            [cells.with_nan().astype(cells.values.dtype) for cells in read],
+            [cells.on_host().astype(cells.placement.dtype) for cells in read],
             [each if is_labelled(each) or is_table(each) else None for each in inputs],
             list(data) if isinstance(data, Mapping) else None,
             are_sets,

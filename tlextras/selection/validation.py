@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..data.cells import other_axes, sum_of_squares
 from ..data.checks import Seed, check_integer, check_random_state
+from ..data.offsets import other_axes
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
@@ -116,4 +116,6 @@ def _fold_press(
         call(fitter, replace(sample, blocks=blocks).data(), seed)
     )
     triples = zip(sample.blocks, predictions, held, strict=True)
-    return sum(sum_of_squares(block[out] - model[out]) for block, model, out in triples)
+    return sum(
+        float(np.square(x[out] - y[out], dtype=float).sum()) for x, y, out in triples
+    )

@@ -1,22 +1,26 @@
-"""The one ALS driver. It knows a model only as a sweep and its starts."""
+"""The one ALS driver, and the one loop that refines a stand-in."""
 
-from .driver import Sweep, run_als, with_batch, without_batch
+from .driver import Sweep, run_als, stacked, with_batch, without_batch
 from .options import N_ITER_MAX, TOL, Options, read_options
-from .polish import polish
+from .refine import Nearby, Route, refine, settle
 from .stopping import Run, Status, best_run, group_runs
 
 __all__ = [
     "N_ITER_MAX",
     "TOL",
+    "Nearby",
     "Options",
+    "Route",
     "Run",
     "Status",
     "Sweep",
     "best_run",
     "group_runs",
-    "polish",
     "read_options",
+    "refine",
     "run_als",
+    "settle",
+    "stacked",
     "with_batch",
     "without_batch",
 ]

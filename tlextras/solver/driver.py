@@ -1,7 +1,6 @@
 """Sweep batches of starts, with safeguarded extrapolation, until each one ends."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from math import ceil, inf
 from typing import Any, NamedTuple
@@ -18,7 +17,6 @@ from ..backend import (
     compiles_per_shape,
     map_arrays,
     map_tuples,
-    on_host,
     scan,
     to_host,
 )
@@ -33,8 +31,8 @@ MEMORY_BUDGET = 2**24  # bytes of working arrays per batch, or half the data if 
 class Sweep(Node):
     """One pass of ALS over all parameters, as a pure function.
 
-    A subclass holds the data, and is built from host arrays. ``total`` is the
-    data's sum of squares as an array of shape ().
+    A subclass holds the data, wherever they lie. ``total`` is their sum of squares,
+    as a host array of shape ().
     """
 
     total: Tensor
@@ -51,9 +49,13 @@ class Sweep(Node):
         """Return the number of cells in the data, and in one start's working arrays."""
         raise NotImplementedError
 
-    def noise(self, placement: Placement) -> float:
+    def work(self) -> int:
+        """Return the number of cells that one start works through in a sweep."""
+        return self.cells()[0]
+
+    def noise(self, options: Options) -> float:
         """Return the rounding error of a loss that is found by subtraction."""
-        return float(np.finfo(placement.dtype).eps) * float(self.total)
+        return float(np.finfo(options.site(self.work()).dtype).eps) * float(self.total)
 
 
 class _State(NamedTuple):
@@ -125,7 +127,7 @@ class _Batch:
         padded = [*runs, *[runs[0]] * spare]
         starts = [run.parameters for run in padded]
         known = placement.put(np.array([run.loss for run in padded]))
-        current = map_tuples(lambda *parts: placement.put(np.stack(parts)), *starts)
+        current = stacked(map_arrays(placement.put, starts))
         zero, loss = (
             placement.put(np.full(len(starts), value)) for value in (0.0, inf)
         )
@@ -143,23 +145,33 @@ class _Batch:
                 run.losses += np.clip(losses[:taken], 0, run.loss).tolist()
                 run.sizes += sizes[:taken].tolist()
 
-    def retire(self, ended: set[int], placement: Placement) -> list[tuple[Run, Any]]:
-        """Free the slots of ended runs, and return the runs with their parameters."""
-        found = []
+    def retire(self, ended: set[int], placement: Placement) -> None:
+        """Give the runs that have ended their parameters, and free their slots."""
+        found = False
         for slot, run in enumerate(self.slots):
             if run is not None and id(run) in ended:
-                found.append((run, _take(self.state.current, placement.put([slot]))))
-                self.slots[slot] = None
+                run.parameters = _one(self.state.current, placement.put([slot]))
+                self.slots[slot], found = None, True
         live = [slot for slot, run in enumerate(self.slots) if run is not None]
         if found and live and not compiles_per_shape():
             self.state = _take(self.state, placement.put(live))
             self.slots = [self.slots[slot] for slot in live]
-        return found
 
 
 @compiled
 def _take(tree: Any, index: Tensor) -> Any:
     return map_tuples(lambda array: array[index], tree)
+
+
+@compiled
+def _one(tree: Any, index: Tensor) -> Any:
+    return without_batch(_take(tree, index))
+
+
+@compiled
+def stacked(starts: list[Any]) -> Any:
+    """Put the parameters of some starts on a batch axis."""
+    return map_tuples(lambda *parts: tl.stack(parts), *starts)
 
 
 def batch_width(sweep: Sweep, n_starts: int, placement: Placement) -> int:
@@ -183,20 +195,19 @@ def run_als(
 
     A run with a history continues it. With ``prune``, a run is dropped when it
     cannot reach the best loss, or ``to_beat``. Runs that are ``nearly_done`` may
-    end within their first round.
+    end within their first round. The parameters stay where they were swept.
     """
-    placement = options.placement
-    noise, total = sweep.noise(placement), float(sweep.total)
+    placement = options.site(sweep.work())
+    noise, total = sweep.noise(options), float(sweep.total)
     width = batch_width(sweep, len(runs), placement)
-    backend = on_host() if placement.backend == "numpy" else nullcontext()
-    with backend, _Progress(stage, options) as progress:
+    with placement.active(), Progress(stage, options) as progress:
         sweep = map_arrays(placement.put, sweep)
         batches = [
             _Batch.of(runs[at : at + width], width, placement)
             for at in range(0, len(runs), width)
         ]
         tols = placement.put(options.tol), placement.put(0.0)
-        live, retired, n_swept = list(runs), [], 0
+        live, n_swept = list(runs), 0
         while live:
             n_sweeps = min(ROUND, options.n_iter_max - n_swept)
             n_swept += n_sweeps
@@ -209,13 +220,12 @@ def run_als(
             progress.show(n_sweeps, best / total, len(live))
             ended = _ending(live, n_swept, options, noise if prune else -inf)
             for batch in batches:
-                retired += batch.retire(ended, placement)
+                batch.retire(ended, placement)
             batches = [batch for batch in batches if any(batch.slots)]
             live = [run for run in live if id(run) not in ended]
-    for run, parameters in retired:
+    for run in runs:
         if run.status is Status.UNFINISHED and run.is_growing():
             run.status = Status.DIVERGING
-        run.parameters = without_batch(map_tuples(to_host, parameters))
 
 
 def with_batch(parameters: Any) -> Any:
@@ -224,8 +234,8 @@ def with_batch(parameters: Any) -> Any:
 
 
 def without_batch(parameters: Any) -> Any:
-    """Return a batch of one on the host as one start's parameters, in float64."""
-    return map_tuples(lambda array: array[0].astype(np.float64), parameters)
+    """Return a batch of one as one start's parameters."""
+    return map_tuples(lambda array: array[0], parameters)
 
 
 def _ending(live: list[Run], n_swept: int, options: Options, exact: float) -> set[int]:
@@ -241,7 +251,7 @@ def _ending(live: list[Run], n_swept: int, options: Options, exact: float) -> se
     return {id(run) for run in live if run.status is not Status.UNFINISHED}
 
 
-class _Progress:
+class Progress:
     """A bar that counts sweeps, and costs nothing when it is off."""
 
     def __init__(self, stage: str, options: Options) -> None:
@@ -249,7 +259,7 @@ class _Progress:
         if options.verbose:
             self.bar = tqdm(total=options.n_iter_max, desc=stage, unit="sweep")
 
-    def __enter__(self) -> "_Progress":
+    def __enter__(self) -> "Progress":
         return self
 
     def show(self, n_sweeps: int, best: float, n_live: int) -> None:

@@ -24,18 +24,15 @@ class Options:
     verbose: bool
     placement: Placement
 
-    def for_starts(self, n_iter_max: int, tol: float | None = None) -> "Options":
-        """Return options for a small stand-in problem, which the host solves.
-
-        Such a problem is too small to gain from a device or from compiling, and
-        the host gives every backend the same starts.
-        """
+    def limited(self, n_iter_max: int, tol: float | None = None) -> "Options":
+        """Return options for one stage of a fit."""
         return replace(
-            self,
-            n_iter_max=n_iter_max,
-            tol=self.tol if tol is None else tol,
-            placement=Placement("numpy", np.dtype(np.float64)),
+            self, n_iter_max=n_iter_max, tol=self.tol if tol is None else tol
         )
+
+    def site(self, work: int) -> Placement:
+        """Return where to sweep, given the cells that one start works through."""
+        return self.placement.for_work(work * self.n_starts)
 
 
 def read_options(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+SAME = 1e-5  # relative difference of two losses that count as one minimum
 _HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
 _HUGE = 200  # a size at which a minimum is as useless as none
 
@@ -20,7 +21,7 @@ class Status(Enum):
 
 @dataclass(eq=False)
 class Run:
-    """One start: its parameters on the host, and its history with a value per sweep.
+    """One start: its parameters where they were swept, and a history of each sweep.
 
     A size is the sum of squares of the model's separate terms over that of the
     data. It is near one or below, unless the terms cancel each other.
@@ -42,6 +43,12 @@ class Run:
         losses = [loss + lost for loss in self.losses]
         return Run(parameters, losses, list(self.sizes), self.status)
 
+    def correct(self, loss: float, known: int = 0) -> None:
+        """End the history at a true loss, where a stand-in has only estimated it."""
+        ceiling = self.losses[known - 1] if known else float("inf")
+        estimates = [max(loss, each) for each in self.losses[known:-1]]
+        self.losses[known:] = [min(ceiling, each) for each in (*estimates, loss)]
+
     def gain(self, n_sweeps: int) -> float:
         """Return the fall of the loss over the last sweeps, if there were so many."""
         if len(self.losses) <= n_sweeps:
@@ -56,6 +63,20 @@ class Run:
         half, late = self.sizes[n_sweeps // 2], self.sizes[3 * n_sweeps // 4]
         return self.sizes[-1] > 1.1 * late and late > 1.1 * half
 
+    def creeps(self, tol: float, last_gain: float = 0.0) -> bool:
+        """Tell whether the terms keep on growing for next to no gain."""
+        return (
+            self.is_growing()
+            and max(self.gain(100), last_gain) <= 1e4 * tol * self.loss
+        )
+
+    def verdict(self, noise: float) -> Status:
+        """Tell how a run has ended whose loss no longer falls."""
+        huge = self.is_growing() or self.sizes[-1] > _HUGE
+        return (
+            Status.DIVERGING if huge and self.loss > 1e4 * noise else Status.CONVERGED
+        )
+
 
 def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Status:
     """Decide whether a run goes on.
@@ -68,11 +89,8 @@ def judge(run: Run, n_swept: int, best: float, tol: float, noise: float) -> Stat
     settled = n_swept > 4 and run.gain(4) <= 4 * tol * run.loss - noise
     stalled = n_swept > window and run.gain(window) <= noise + 4 * tol * run.loss
     if settled or stalled or run.at_rest:
-        diverging = (
-            run.is_growing() or run.sizes[-1] > _HUGE
-        ) and run.loss > 1e4 * noise
-        return Status.DIVERGING if diverging else Status.CONVERGED
-    if n_swept > 100 and run.is_growing() and run.gain(100) <= 1e4 * tol * run.loss:
+        return run.verdict(noise)
+    if n_swept > 100 and run.creeps(tol):
         return Status.DIVERGING
     if n_swept > 10 and run.gain(10) * _HORIZON / 10 < run.loss - best - noise:
         return Status.OUTRUN
@@ -91,7 +109,7 @@ def group_runs(runs: Sequence[Run], noise: float) -> list[list[Run]]:
     """Group the runs by the minimum that they found, from the best down."""
     groups = [[best_run(runs, noise)]]
     for run in sorted(runs, key=lambda run: run.loss):
-        if run.loss > groups[-1][0].loss * (1 + 1e-5) + 10 * noise:
+        if run.loss > groups[-1][0].loss * (1 + SAME) + 10 * noise:
             groups.append([run])
         elif run is not groups[0][0]:
             groups[-1].append(run)

@@ -22,7 +22,7 @@ from ..constraints import (
 )
 from ..data.labels import Labels
 from ..decomposition import CPFit, SCAFit, TuckerFit
-from ..decomposition.fit import FrozenDict
+from ..decomposition._result import FrozenDict
 from ..exceptions import warn
 
 VERSION = 1

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Placement, map_arrays, to_host
+from ..backend import HOST, Array, Placement, map_arrays, to_host
 from ..constraints import Constraint, Fixed, ModeData, Regression
+from ..data.dense import Dense
 from ..data.labels import Labels
 from ..decomposition import parafac, tucker
 from ..exceptions import collecting
@@ -38,7 +39,8 @@ def check_constraint(constraint: Constraint, size: int = 12, rank: int = 2) -> N
     """
     rng = np.random.default_rng(0)
     data = rng.normal(size=(5, 4, size))
-    resolved = constraint.resolve(ModeData(data, None, Labels.of(None, 3), 2, rank))
+    cells = Dense(data, None, HOST)
+    resolved = constraint.resolve(ModeData(cells, Labels.of(None, 3), 2, rank))
     tried = _Bound(resolved.bind(size))
     points = rng.normal(size=(6, rank, size))
     if not isinstance(constraint, Fixed):

@@ -1,0 +1,151 @@
+"""Where work runs: a backend, a precision and a device."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from ..exceptions import warn
+from .arrays import SUPPORTED, Tensor, dtype_of, library_of, to_host
+from .settings import full_precision, using
+from .tree import map_arrays
+
+# Work on fewer cells runs on the host: a device would only wait for its launches.
+HOST_CELLS = 200_000
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The backend, precision and device in which a fit works and is returned."""
+
+    backend: str
+    dtype: np.dtype[Any]
+    device: Any = None
+
+    @classmethod
+    def for_input(cls, value: Any, dtype: Any, name: str) -> "Placement":
+        """Place work beside the input ``value``, in the active backend."""
+        active, library, dtype = tl.get_backend(), library_of(value), np.dtype(dtype)
+        if active not in SUPPORTED:
+            raise ValueError(
+                f"tlextras does not run on the {active!r} backend. "
+                f"Call tl.set_backend with one of {SUPPORTED}."
+            )
+        if library not in (None, "numpy", active):
+            raise TypeError(
+                f"{name} is a {library} array, but TensorLy's backend is {active!r}. "
+                f"Call tl.set_backend({library!r}), or pass a NumPy array."
+            )
+        if active != "jax":
+            return cls(active, dtype, value.device if library == "pytorch" else None)
+        refuse_shards(value, name)
+        # JAX compiles anew for arrays that are not tied to a device.
+        beside = value if library == "jax" else sys.modules["jax"].device_put(0.0)
+        placement = cls(active, dtype, next(iter(beside.devices())))
+        if placement.widest().dtype.itemsize < dtype.itemsize:
+            warn(
+                "JAX's 64-bit mode is off, so this is computed in float32. Call "
+                'jax.config.update("jax_enable_x64", True), or pass float32 data.'
+            )
+            return placement.widest()
+        return placement
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> "Placement":
+        """Return the placement of a result's array, whichever backend is active."""
+        library = library_of(tensor) or "numpy"
+        device = None if library == "numpy" else tensor.device
+        return cls(library, dtype_of(tensor), device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A JAX device cannot be pickled, so a worker looks it up again.
+        if self.backend == "jax":
+            return _on_jax_device, (self.dtype, self.device.platform, self.device.id)
+        return Placement, (self.backend, self.dtype, self.device)
+
+    def for_work(self, cells: int) -> "Placement":
+        """Return this placement for work on so many cells, or the host for little."""
+        return self if cells >= HOST_CELLS else HOST
+
+    def widest(self) -> "Placement":
+        """Return this device in float64, if it has that."""
+        single = getattr(self.device, "type", None) == "mps"
+        if self.backend == "jax":
+            single = sys.modules["jax"].dtypes.canonicalize_dtype(float) != np.float64
+        return replace(self, dtype=np.dtype(np.float32 if single else np.float64))
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Run backend code on arrays that lie here, at their full precision."""
+        with using(self.backend), full_precision(self.backend, self.device):
+            yield
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Move the arrays among the arguments here, and call backend code on them."""
+        with self.active():
+            return function(*map_arrays(self.put, arguments))
+
+    def put(self, array: Any, as_float: bool = False) -> Tensor:
+        """Move an array here, if it is not. Floats take this precision."""
+        if self.backend == "numpy" or library_of(array) != self.backend:
+            array = to_host(array)
+        dtype = dtype_of(array)
+        dtype = self.dtype if as_float or dtype.kind == "f" else dtype
+        if library_of(array) == "numpy":
+            array = np.asarray(array, dtype=dtype, order="C")
+        if self.backend == "pytorch":
+            torch = sys.modules["torch"]
+            if library_of(array) == "numpy":
+                shared = array.flags.writeable and min(array.strides, default=0) >= 0
+                array = torch.from_numpy(array if shared else array.copy())
+            moved = array.detach().to(self.device or "cpu", getattr(torch, dtype.name))
+            return moved.contiguous()
+        if self.backend == "jax":
+            if library_of(array) == "numpy" or not array.committed:
+                array = sys.modules["jax"].device_put(array, self.device)
+            if array.devices() != {self.device}:
+                array = sys.modules["jax"].device_put(array, self.device)
+            return array.astype(dtype) if dtype.kind == "f" else array
+        return array
+
+    def cast(self, tensor: Tensor) -> Tensor:
+        """Give this precision to an array that lies here, also in compiled code."""
+        if self.backend == "jax":
+            return tensor.astype(self.dtype)
+        return self.put(tensor, as_float=True)
+
+    def keep(self, array: Any) -> Tensor:
+        """Put an array here for a result, read-only where that is possible."""
+        tensor = self.put(np.array(array) if library_of(array) == "numpy" else array)
+        if self.backend == "numpy":
+            tensor.flags.writeable = False
+        return tensor
+
+
+HOST = Placement("numpy", np.dtype(np.float64))
+
+
+def fetch(tree: Any) -> Any:
+    """Bring the small arrays in a structure to the host, in float64."""
+    return map_arrays(HOST.put, tree)
+
+
+def refuse_shards(value: Any, name: str) -> None:
+    """Refuse an array that lies on several devices."""
+    if library_of(value) == "jax" and len(value.devices()) > 1:
+        raise ValueError(
+            f"{name} is sharded over {len(value.devices())} devices, and tlextras "
+            "works on one. Move it there with jax.device_put(array, device)."
+        )
+
+
+def _on_jax_device(dtype: np.dtype[Any], platform: str, number: int) -> Placement:
+    with using("jax"):  # this loads JAX, with 64-bit floats
+        devices = sys.modules["jax"].devices(platform)
+    return Placement(
+        "jax", dtype, next((d for d in devices if d.id == number), devices[0])
+    )

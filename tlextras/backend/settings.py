@@ -1,0 +1,87 @@
+"""Settings of TensorLy, PyTorch and JAX that hold for a while, and are put back."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import tensorly as tl
+
+
+@contextmanager
+def using(backend: str) -> Iterator[None]:
+    """Switch TensorLy's backend for a while, leaving other threads as they are."""
+    # TensorLy has no public way to let a thread follow the global backend again.
+    local = vars(tl.backend._THREAD_LOCAL_DATA)
+    before = dict(local)
+    tl.set_backend(backend, local_threadsafe=True)
+    try:
+        yield
+    finally:
+        del local["backend"]
+        local.update(before)
+
+
+def on_host() -> AbstractContextManager[None]:
+    """Run backend code on NumPy arrays."""
+    return using("numpy")
+
+
+def full_precision(backend: str, device: Any) -> AbstractContextManager[Any]:
+    """Multiply float32 matrices in float32, and not in TF32 or in half precision.
+
+    A loss that is found by subtraction does not survive any less.
+    """
+    if backend == "jax":
+        return sys.modules["jax"].default_matmul_precision("highest")
+    return _torch_in_full(device) if backend == "pytorch" else nullcontext()
+
+
+_lock = threading.Lock()
+_users: list[object] = []
+_saved: list[tuple[Any, ...]] = []
+
+
+@contextmanager
+def _torch_in_full(device: Any) -> Iterator[None]:
+    """Autocast is per thread. The other switches are not, so the last user resets."""
+    torch, kind = sys.modules["torch"], getattr(device, "type", "cpu")
+    with _lock:
+        if not _users:
+            _saved[:] = _switch_off_tf32(torch)
+        _users.append(kind)
+    try:
+        casts = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+        with torch.autocast(kind, enabled=False) if casts else nullcontext():
+            yield
+    finally:
+        with _lock:
+            _users.pop()
+            for setter, *arguments in [] if _users else _saved:
+                setter(*arguments)
+
+
+def _switch_off_tf32(torch: Any) -> list[tuple[Any, ...]]:
+    """Return the calls that undo this, each as a function and its arguments."""
+    owners = [getattr(torch.backends, n) for n in ("cuda", "mkldnn")]
+    switches = [each.matmul for each in owners if hasattr(each, "matmul")]
+    # Since PyTorch 2.9 each library has its own switch, beside the older common one.
+    switches = [each for each in switches if len(switches) == len(owners)]
+    undo: list[tuple[Any, ...]] = []
+    try:
+        common = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the caller has set the newer switches
+        common = "highest"
+    for switch in switches:
+        if (value := switch.fp32_precision) not in ("ieee", "none"):
+            # A switch at "none" shows what it inherits, and should go on inheriting.
+            switch.fp32_precision = "none"
+            inherited = switch.fp32_precision == value
+            switch.fp32_precision = "ieee"
+            value = "none" if inherited else value
+        undo.append((setattr, switch, "fp32_precision", value))
+    if common != "highest":
+        torch.set_float32_matmul_precision("highest")
+        undo.insert(0, (torch.set_float32_matmul_precision, common))
+    return undo

@@ -1,0 +1,149 @@
+"""The interface of a constraint."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, Node, Tensor
+from ..backend.linalg import damping, diagonal, mean_last, min_last, tiny
+from ..data.dense import Dense
+from ..data.labels import Labels
+from .regression import Regression
+
+
+@dataclass(frozen=True)
+class ModeData:
+    """What a constraint may look at before a fit."""
+
+    cells: Dense  # the data without their offsets
+    labels: Labels
+    mode: int
+    rank: int
+    independent: bool = False  # whether the components must be linearly independent
+    precision: Any = np.float64  # that of the input
+
+    @property
+    def size(self) -> int:
+        """The number of levels."""
+        return self.cells.shape[self.mode]
+
+    @property
+    def title(self) -> str:
+        """The mode as a message refers to it."""
+        return self.labels.title(self.mode)
+
+
+class Constraint(Node):
+    """A set that each component of a mode must lie in.
+
+    To write your own, subclass this and implement `project`. The set must be a
+    cone: a positive multiple of an allowed component is allowed. Attributes that
+    are arrays move to the device; the others must be hashable.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> class SumsToZero(tlx.Constraint):
+    ...     def project(self, components):
+    ...         return components - components.sum(-1)[..., None] / components.shape[-1]
+    >>> X = np.random.default_rng(0).random((4, 5, 6))
+    >>> fit = tlx.parafac(X, 1, constraints={2: SumsToZero()}, random_state=0)
+    >>> bool(abs(fit.factors[2].sum()) < 1e-12)
+    True
+    """
+
+    #: Whether minus an allowed component is allowed.
+    sign_free = False
+    #: Whether every combination of allowed components is allowed.
+    linear = False
+    #: Whether a constant may be added: "free", while "non_negative", or "none".
+    level = "none"
+
+    def project(self, components: Tensor) -> Tensor:
+        """Return the nearest allowed vectors, along the last axis.
+
+        Use TensorLy's functions and array operators, write nothing in place, and
+        do not branch on values. That lets one method serve every backend.
+
+        Parameters
+        ----------
+        components : tensor of shape (..., I)
+
+        Returns
+        -------
+        tensor of shape (..., I)
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement project.")
+
+    def resolve(self, data: ModeData) -> "Constraint":
+        """Check this constraint against the data, and settle what it leaves open."""
+        return self
+
+    def bind(self, size: int) -> "Constraint":
+        """Return the object that does a resolved constraint's work in a sweep."""
+        return self
+
+    def span(self) -> Array | None:
+        """Return rows (m, I) whose span holds every allowed component, if m is small."""
+        return None
+
+    def workspace(self, rank: int, size: int) -> int:
+        """Return the number of cells that an update needs for one start."""
+        return rank * size
+
+    def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
+        """Move towards ``current + descent / weights``, in the metric of the weights.
+
+        The weights are positive, one for all levels or one for each.
+        """
+        return self.project(current + descent / tl.max(weights, axis=-1)[..., None])
+
+    def update(self, current: Tensor, regression: Regression) -> Tensor:
+        """Return an allowed factor (S, R, I) that is at least as good as ``current``.
+
+        ``current`` may lie just outside the set, as extrapolation leaves it.
+        """
+        weights = diagonal(regression.gram)[..., None]
+        floor = damping(current) * weights + tiny(current)
+        if regression.level_grams is not None:
+            weights = diagonal(regression.level_grams).mT
+        weights = weights + floor
+        for component in range(current.shape[1]):
+            row = slice(component, component + 1)
+            descent = regression.descent(current, row)
+            better = self.improve(current[:, row], descent, weights[:, row])
+            if regression.mean_gram is not None and self.level == "non_negative":
+                # The step above takes the mean for stiffer than it is.
+                stiffness = regression.mean_gram[:, row, row] + floor[:, row]
+                moved = mean_last(better - current[:, row])
+                shift = mean_last(descent) / stiffness - moved
+                shift = shift * (stiffness > 1e3 * floor[:, row])
+                lowest = -min_last(better)
+                better = better + tl.where(shift > lowest, shift, lowest)
+            parts = [current[:, :component], better, current[:, component + 1 :]]
+            current = tl.concatenate(parts, axis=1)
+        if regression.mean_gram is not None and self.level == "free":
+            means = regression.solve_means(mean_last(regression.cross))
+            current = current - mean_last(current) + means
+        return current
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Unconstrained(Constraint):
+    """The whole space, for modes without a constraint."""
+
+    sign_free = True
+    linear = True
+    level = "free"
+
+    def project(self, components: Tensor) -> Tensor:
+        """Return the components as they are."""
+        return components
+
+    def update(self, current: Tensor, regression: Regression) -> Tensor:
+        """Return the least-squares factor."""
+        return regression.minimiser()

@@ -1,0 +1,234 @@
+"""The passes that read sets of rows. They run where the sets lie.
+
+The sets are cut into chunks of one height, which form one array. A pass is then a
+batched product over the chunks and a sum within each set, whatever the sets' sizes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, Node, Placement, Tensor, compiled, fetch, padded_size
+from ..backend.indexing import assemble, group_sums, positions
+from ..backend.linalg import any_root
+from ..backend.products import sum_axes
+from .dense import Dense
+
+
+class Chunks(Node):
+    """Which set each chunk belongs to, and which of its rows hold data."""
+
+    def __init__(self, owner: Tensor, count: int, present: Tensor) -> None:
+        self.owner, self.count, self.present = (
+            owner,
+            count,
+            present,
+        )  # (C,), K, (C, H, 1)
+
+    def per_set(self, values: Tensor) -> Tensor:
+        """Add up (C, ...) to (K, ...)."""
+        if len(values) == self.count:
+            return values
+        return group_sums(values, self.owner, self.count)
+
+    def products(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return each set's cross-products of (C, H, m) and (C, H, n)."""
+        return self.per_set(first.mT @ second)
+
+    def times(self, rows: Tensor, matrices: Tensor) -> Tensor:
+        """Multiply (C, H, m) by each set's own matrix, (K, m, n)."""
+        return rows @ matrices[self.owner]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows(Dense):
+    """Sets as an array (C, H, J) of their own. Rows that only pad it are zeros."""
+
+    chunks: Chunks
+    starts: tuple[int, ...]  # each set's first row
+    lengths: tuple[int, ...]
+
+    @classmethod
+    def of(cls, sets: Sequence[Tensor], placement: Placement) -> "Rows":
+        """Copy matrices into chunks. NaN marks a missing cell."""
+        lengths, width = np.array([len(each) for each in sets]), sets[0].shape[1]
+        height = int(lengths.max())
+        if height > max(width, 1.25 * lengths.mean()):
+            height = max(width, 2 ** int(np.log2(1 + lengths.mean() / 4)))
+        needed = -(-lengths // height)
+        starts, total = height * (np.cumsum(needed) - needed), int(needed.sum())
+        with placement.active():
+            needed[-1] += 0 if total == len(sets) else padded_size(total) - total
+        owner = np.repeat(np.arange(len(sets)), needed)
+        row = np.arange(len(owner) * height).reshape(-1, height, 1)
+        present = 1.0 * (row < (starts + lengths)[owner, None, None])
+        chunks = Chunks(placement.put(owner), len(sets), placement.put(present))
+        layout = {"starts": tuple(starts.tolist()), "lengths": tuple(lengths.tolist())}
+        rows = cls(None, None, placement, chunks=chunks, **layout)
+        rows = replace(rows, values=rows.packed(sets))
+        if np.isfinite(rows.total):
+            return rows
+        data = rows.without_missing(chunks.present > 0)
+        chunks.present, whole = placement.run(_present, data.weights, chunks.present)
+        return replace(
+            rows, values=data.values, weights=None if whole else data.weights
+        )
+
+    def packed(self, matrices: Sequence[Tensor]) -> Tensor:
+        """Copy a matrix for each set into chunks like these."""
+        shape = (*self.chunks.present.shape[:2], matrices[0].shape[1])
+        parts = zip(self.starts, matrices, strict=True)
+        flat = assemble(parts, (shape[0] * shape[1], shape[2]), self.placement)
+        return flat.reshape(shape)
+
+    def unpacked(self, chunks: Tensor) -> list[Tensor]:
+        """Undo `packed`."""
+        flat = chunks.reshape(-1, chunks.shape[-1])
+        pairs = zip(self.starts, self.lengths, strict=True)
+        return [flat[start : start + length] for start, length in pairs]
+
+    def column_sums(self, values: Tensor | None) -> Tensor:
+        """Return (K, J) sums of an array like this one, or without one (K, 1) sizes."""
+        values = self.chunks.present if values is None else values
+        return self.placement.run(_column_sums, values, self.chunks)
+
+    def shifted(self, means: Tensor) -> Self:
+        """Subtract (K, J) from the observed cells. This array is used up."""
+        seen = self.chunks.present if self.is_complete else self.weights
+        values = self.placement.run(_shifted, self.values, seen, means, self.chunks)
+        return replace(self, values=values)
+
+    def scaled(self, multipliers: Array) -> Self:
+        """Multiply the columns. This array is used up."""
+        if (multipliers == 1).all():
+            return self
+        return replace(
+            self, values=self.placement.run(_scaled, self.values, multipliers)
+        )
+
+    def roots(self) -> Tensor:
+        """Return (K, at most J, J) with the cross-products of the complete rows."""
+        wide, width = self.placement.widest(), self.shape[2]
+        flags = self.placement.run(_flags, self.weights, self.chunks, True)
+        if self._count(flags).max() <= width:
+            return wide.put(self._gathered(flags, self.values)[0])
+        kept = None if self.is_complete else flags
+        parts = self.blocks(_grams, beside=(kept,), rest=wide)
+        grams = assemble(parts, (self.shape[0], width, width), wide)
+        return wide.run(lambda g, c: any_root(c.per_set(g)), grams, self.chunks)
+
+    def incomplete(self, *arrays: Tensor) -> list[Tensor]:
+        """Return (K, L, ...) of each array: its rows that lack some cells, but not all."""
+        flags = self.placement.run(_flags, self.weights, self.chunks, False)
+        if self.is_complete or not self._count(flags).any():
+            return []
+        return self._gathered(flags, *arrays)
+
+    def projected(self, loadings: Array, fill: Tensor | None) -> Tensor:
+        """Return the rows times (J, Q), with a fill (K, L, J) for the `incomplete`."""
+        run = self.placement.run
+        rows = run(_product, self.values, loadings)
+        if fill is None:
+            return rows
+        flags = run(_flags, self.weights, self.chunks, False)
+        counts = self._count(flags)
+        shifts = np.arange(len(counts)) * fill.shape[1] - (np.cumsum(counts) - counts)
+        return run(
+            _spread, rows, run(_product, fill, loadings), flags, shifts, self.chunks
+        )
+
+    def losses(self, scores: Tensor | None = None, patterns: Any = None) -> Array:
+        """Return each set's sum of squares, less scores (C, H, P) times (K, P, J)."""
+        own = (
+            None if scores is None else self.placement.put(patterns)[self.chunks.owner]
+        )
+        parts = self.blocks(_chunk_losses, beside=(scores, own))
+        losses = assemble(parts, (self.shape[0], 1, 1), self.placement)
+        return fetch(self.column_sums(losses))[:, 0]
+
+    def _count(self, flags: Tensor) -> Array:
+        return fetch(self.column_sums(flags))[:, 0].astype(int)
+
+    def _gathered(self, flags: Tensor, *arrays: Tensor) -> list[Tensor]:
+        """Collect each set's flagged rows, and pad them with zeros to one height."""
+        counts = self._count(flags)
+        with self.placement.active():
+            places = np.arange(padded_size(int(counts.max())))
+        used = places < counts[:, None]
+        ranks = used * ((np.cumsum(counts) - counts)[:, None] + places)
+        return self.placement.run(_gather, arrays, flags, ranks, used[..., None])
+
+
+@compiled
+def _present(weights: Tensor | None, real: Tensor) -> tuple[Tensor, Any]:
+    if weights is None:
+        return real, True
+    counts = sum_axes(weights, (2,))
+    return real * (counts > 0), (counts == real * weights.shape[2]).all()
+
+
+@compiled
+def _flags(weights: Tensor | None, chunks: Chunks, complete: bool) -> Tensor:
+    if weights is None:
+        return chunks.present * complete
+    full = sum_axes(weights, (2,)) == weights.shape[2]
+    return chunks.present * (full if complete else ~full)
+
+
+@compiled
+def _column_sums(values: Tensor, chunks: Chunks) -> Tensor:
+    return chunks.per_set(sum_axes(values, (1,))[:, 0])
+
+
+@compiled
+def _shifted(values: Tensor, seen: Tensor, means: Tensor, chunks: Chunks) -> Tensor:
+    values -= means[chunks.owner][:, None]
+    values *= seen
+    return values
+
+
+@compiled
+def _scaled(values: Tensor, multipliers: Tensor) -> Tensor:
+    values *= multipliers
+    return values
+
+
+@compiled
+def _grams(values: Tensor, _: Any, flags: tuple[Tensor], wide: Placement) -> Tensor:
+    values = wide.cast(values if flags[0] is None else values * flags[0])
+    return values.mT @ values
+
+
+@compiled
+def _product(rows: Tensor, matrix: Tensor) -> Tensor:
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:2], -1)
+
+
+@compiled
+def _gather(arrays: Any, flags: Tensor, ranks: Tensor, used: Tensor) -> list[Tensor]:
+    flags = flags.reshape(-1)
+    order = tl.argsort(positions(len(flags), flags) + len(flags) * (flags == 0), axis=0)
+    return [each.reshape(len(flags), -1)[order[ranks]] * used for each in arrays]
+
+
+@compiled
+def _spread(
+    rows: Tensor, extra: Tensor, flags: Tensor, shifts: Tensor, chunks: Chunks
+) -> Tensor:
+    """Add (K, L, Q) to the rows from which `_gather` takes them."""
+    flagged = flags[..., 0] > 0
+    ranks = tl.cumsum(1 * flagged.reshape(-1), axis=0).reshape(flagged.shape) - 1
+    index = (ranks + shifts[chunks.owner][:, None]) * flagged
+    return rows + extra.reshape(-1, extra.shape[-1])[index] * flags
+
+
+@compiled
+def _chunk_losses(values: Tensor, weights: Tensor, model: Any, _: Any) -> Tensor:
+    if model[0] is not None:
+        values = values - model[0] @ model[1]
+        values = values if weights is None else values * weights
+    flat = values.reshape(len(values), 1, -1)
+    return flat @ flat.mT

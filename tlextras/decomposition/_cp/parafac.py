@@ -1,0 +1,105 @@
+"""`parafac`: check, search, and build the result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ...constraints import Constraint
+from ...data.cells import read_tensor
+from ...data.checks import Seed, check_integer
+from ...data.limits import MAX_RANK
+from ...solver import N_ITER_MAX, TOL
+from .._multiway.problem import Problem, bind_all
+from .._multiway.search import fit_model
+from .result import CPFit
+from .sweep import CP
+
+
+def parafac(
+    tensor: Any,
+    rank: int,
+    *,
+    offsets: Sequence[Any] = (),
+    constraints: Mapping[Any, Constraint] | None = None,
+    mask: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    n_iter_max: int = N_ITER_MAX,
+    tol: float = TOL,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> CPFit:
+    r"""Fit a CP (PARAFAC) model by least squares, with offsets and constraints.
+
+    For three modes and ``offsets=[1]`` the model is
+
+    .. math:: x_{ijk} \approx \sum_r w_r a_{ir} b_{jr} c_{kr} + \mu_j.
+
+    Parameters
+    ----------
+    tensor : array of shape (I_0, ..., I_N-1)
+        Three modes or more. NaN marks a missing cell. For an ``xarray.DataArray``,
+        modes may be given by name.
+    rank : int
+        The number of components.
+    offsets : list of terms
+        Constants that are estimated with the components. A term is the tuple of
+        modes that it varies over, and a mode alone is short for a tuple of one.
+        ``[1]`` is Kiers' E1, ``[1, 2]`` is E2, ``[0, 1, 2]`` is extended PARAFAC,
+        ``[(1, 2)]`` has a constant per pair of levels, and ``[()]`` a grand one.
+    constraints : dict, optional
+        ``{mode: constraint}``, such as ``{2: tlx.Smooth(weeks)}``.
+    mask : array of the shape of ``tensor``, optional
+        1 or True where a cell is observed.
+    init : CPFit or CPTensor, optional
+        The first start.
+    n_starts : int, optional
+        By default 10, or 1 with ``init``. Arrays of up to 100,000 cells get 30
+        where local minima are common: for CP with offsets, for constraints other
+        than `Smooth` and `Fixed`, and with a ``core_mask``.
+    n_iter_max : int, default 5000
+        The most sweeps of one start.
+    tol : float, default 1e-9
+        A start ends when a sweep lowers its loss by less than this share, or by
+        less than rounding can show. With 0, every start takes all sweeps.
+    random_state : int, Generator or RandomState, optional
+    verbose : bool, default False
+        Show a progress bar.
+
+    Returns
+    -------
+    CPFit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the best start reaches ``n_iter_max``.
+    DegeneracyWarning
+        If components diverge, or vanish under a constraint.
+
+    References
+    ----------
+    Harshman, R. A. and Lundy, M. E. (1997). An extended PARAFAC model
+    incorporating singly-subscripted constants.
+
+    Kiers, H. A. L. (2006). Properties of and algorithms for fitting three-way
+    component models with offset terms. *Psychometrika*, 71, 231-256.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> rng = np.random.default_rng(0)
+    >>> A, B, C = rng.normal(size=(3, 4, 2))
+    >>> X = np.einsum("ir,jr,kr->ijk", A, B, C) + np.array([10, 20, 30, 40])[:, None]
+    >>> fit = tlx.parafac(X, 2, offsets=[1], random_state=0)
+    >>> fit.offsets[(1,)].round(3)
+    array([10., 20., 30., 40.])
+    """
+    rank = check_integer(rank, "rank", 1, MAX_RANK)
+    problem = Problem.of(read_tensor(tensor, mask), offsets)
+    shape = problem.data.shape
+    ranks = [rank] * len(shape)
+    problem = problem.under(constraints, ranks, independent=False)
+    model = CP(shape, ranks, bind_all(problem.constraints, shape), problem.terms)
+    run = (n_starts, n_iter_max, tol, random_state, verbose)
+    weights, fields = fit_model(problem, model, init, run)
+    return CPFit(weights=weights, **fields)

@@ -1,0 +1,1 @@
+"""What the CP and the Tucker model share."""

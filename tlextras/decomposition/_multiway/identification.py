@@ -1,0 +1,116 @@
+"""Choose among the solutions that give one model, and return the fields of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from ...backend import on_host
+from ...constraints import Fixed
+from ...data.checks import some_of
+from ...data.offsets import other_axes
+from ...exceptions import DegeneracyWarning, warn
+from ...solver import with_batch, without_batch
+from .._result import FrozenDict
+from .model import Model, Parameters
+from .problem import Problem
+
+
+def identify(
+    problem: Problem, model: Model, solution: Parameters
+) -> tuple[Any, dict[str, Any]]:
+    """Return the core in the input's unit, and the fields that CP and Tucker share."""
+    with on_host():
+        parameters = model.canonical(_restored(model, with_batch(solution)))
+        parameters, identified = _smallest_means(model, parameters, problem)
+        parameters = model.canonical(parameters)
+        _check_alive(model, parameters, problem)
+        core, factors = parameters.core * problem.unit, []
+        for mode, factor in enumerate(parameters.factors):
+            matrix = np.eye(model.shape[mode]) if factor is None else factor[0].T
+            if isinstance(fixed := problem.constraints.get(mode), Fixed):
+                matrix = fixed.matrix
+                core = model.scaled(core, mode, 1 / fixed.lengths()[None])
+            factors.append(matrix)
+    offsets, loss = problem.data.misfit(without_batch(parameters), problem.terms)
+    keep, named = problem.placement.keep, {}
+    for term, found, removed in zip(
+        problem.terms, offsets, problem.offsets, strict=True
+    ):
+        shape = [model.shape[mode] for mode in term]
+        named[term] = keep(((found + removed) * problem.unit).reshape(shape))
+        identified &= bool(problem.data.counts(term).min() > 0)
+    return keep(core[0]), {
+        "factors": tuple(map(keep, factors)),
+        "offsets": FrozenDict(named),
+        "offsets_identified": identified,
+        "constraints": FrozenDict(problem.constraints),
+        "loss": loss * problem.unit**2,
+        "sum_of_squares": problem.total * problem.unit**2,
+        "labels": problem.labels,
+    }
+
+
+def _restored(model: Model, parameters: Parameters) -> Parameters:
+    """Give fixed factors their full precision back."""
+    for mode, updater in enumerate(model.updaters):
+        if isinstance(updater, Fixed):
+            parameters = parameters.with_factor(mode, updater.matrix.T[None])
+    return parameters
+
+
+def _smallest_means(
+    model: Model, parameters: Parameters, problem: Problem
+) -> tuple[Parameters, bool]:
+    """Remove from the factors' means whatever the offsets can hold instead.
+
+    Also tells whether there was nothing of the kind.
+    """
+    if not model.terms:
+        return parameters, True
+    identified = not model.hides_core(parameters)
+    eps = float(np.finfo(problem.placement.dtype).eps)
+    noise = 10 * eps * problem.data.total
+    for mode in model.free_modes():
+        core, factors = parameters
+        parts = [model.parts(factor, model.blocks) for factor in factors]
+        gram, mean_gram = model.grams(core, parts, model.blocks, mode)
+        if mean_gram is None:
+            continue
+        values, vectors = np.linalg.eigh(mean_gram[0])
+        stiffness = np.einsum("ri,rs,si->i", vectors, gram[0], vectors)
+        hidden = values <= max(1e-10, 100 * eps) * stiffness + 1e-15 * stiffness.max()
+        identified &= not hidden.any()
+        if hidden.any() and model.updaters[mode].level == "free":
+            # CP's regressions are for a factor with the weights in it.
+            weights = core[0] if core.ndim == 2 else np.ones(len(values))
+            means = vectors.T @ (factors[mode][0].mean(1) * weights)
+            hidden &= model.shape[mode] * values * means**2 <= noise
+            shift = vectors @ (means * hidden) / np.where(weights == 0, 1, weights)
+            parameters = parameters.with_factor(mode, factors[mode] - shift[:, None])
+            parameters = model.normalised(parameters, mode)
+    return parameters, identified
+
+
+def _check_alive(model: Model, parameters: Parameters, problem: Problem) -> None:
+    """Warn of components that a constraint has pressed to zero."""
+    if all(
+        updater.sign_free or isinstance(updater, Fixed) for updater in model.updaters
+    ):
+        return
+    squares = parameters.core[0] ** 2
+    floor = float(np.finfo(problem.placement.dtype).eps) ** 1.5 * problem.data.total
+    for mode in model.free_modes()[: 1 if squares.ndim == 1 else None]:
+        shares = (
+            squares
+            if squares.ndim == 1
+            else squares.sum(other_axes(squares.ndim, (mode,)))
+        )
+        if len(dead := np.flatnonzero(shares <= floor)):
+            place = "" if squares.ndim == 1 else f" of {problem.labels.title(mode)}"
+            warn(
+                f"Component {some_of(dead)}{place} has vanished: under these "
+                "constraints the data hold nothing for it. Lower the rank, or relax a "
+                "constraint.",
+                DegeneracyWarning,
+            )
+            return

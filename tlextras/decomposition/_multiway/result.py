@@ -1,0 +1,215 @@
+"""What the results of `parafac` and `tucker` share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ...backend import Array, Placement, Tensor, to_host
+from ...constraints import Constraint, NonNegative, Spline
+from ...data.cells import arranged_like, read_cells
+from ...data.checks import some_of
+from ...data.dense import model_values
+from .._result import Fit, Labelled, largest_terms
+from .scores import design_of, score_rows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TensorFit(Fit):
+    """What a CP and a Tucker fit share.
+
+    Attributes
+    ----------
+    factors : tuple of tensors of shape (I_n, R_n)
+    offsets : mapping
+        ``{term: tensor}``, with one axis per mode of the term. Later terms are
+        centred against earlier ones.
+    offsets_identified : bool
+        False where the offsets and the means of the components can trade off. The
+        means are then as small as the constraints allow.
+    constraints : mapping
+        ``{mode: constraint}``, with the times and ``n_knots`` that were used.
+    """
+
+    factors: tuple[Tensor, ...]
+    offsets: Mapping[tuple[int, ...], Tensor]
+    offsets_identified: bool
+    constraints: Mapping[int, Constraint]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data."""
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def placement(self) -> Placement:
+        """The backend, precision and device of this fit's arrays."""
+        return Placement.of(self.factors[0])
+
+    @property
+    def fit_per_term(self) -> Tensor:
+        """The sum of squares of each term, in percent of the data's.
+
+        It has the shape of the core, or of the weights. For complete data,
+        orthogonal factors and no offsets, the percentages add up to ``fit_percent``.
+        """
+        return self.placement.put(self._term_percents())
+
+    def arrays(self) -> tuple[Array, list[Array]]:
+        """Return float64 NumPy copies of the weights or core, and of the factors."""
+        factors = [to_host(factor).astype(np.float64) for factor in self.factors]
+        return to_host(self._core()).astype(np.float64), factors
+
+    def _core(self) -> Tensor:
+        raise NotImplementedError
+
+    def _is_reduced(self, mode: int) -> bool:
+        return True
+
+    def _offset(self, term: tuple[int, ...]) -> Tensor:
+        shape = [size if mode in term else 1 for mode, size in enumerate(self.shape)]
+        return self.offsets[term].reshape(shape)
+
+    def _model(self) -> tuple[Any, list[Tensor]]:
+        """Return the model and its offsets, as the passes over the data take them."""
+        core, factors = self.arrays()
+        rows = tuple(factor.T for factor in factors)
+        return (core, rows), [self._offset(term) for term in self.offsets]
+
+    def to_tensor(self) -> Tensor:
+        """Return the model's values, offsets included.
+
+        Returns
+        -------
+        tensor of shape (I_0, ..., I_N-1)
+        """
+        site = self.placement.for_work(prod(self.shape))
+        return self.placement.put(model_values(*self._model(), site))
+
+    def curves(self, mode: int | str, times: Any) -> Tensor:
+        """Evaluate the components of a smooth or monotone mode at any times.
+
+        Without knots, a monotone component is linear between its times.
+
+        Parameters
+        ----------
+        mode : int or str
+        times : array of shape (T,)
+
+        Returns
+        -------
+        tensor of shape (T, R)
+
+        Examples
+        --------
+        >>> import numpy as np, tlextras as tlx
+        >>> X = np.einsum("i,j,k->ijk", [1, 2], [1, 3], np.arange(8.0))
+        >>> fit = tlx.parafac(X, 1, constraints={2: tlx.Smooth(n_knots=2)})
+        >>> (fit.curves(2, [1.5, 6.5])[:, 0] / fit.factors[2][1, 0]).round(6)
+        array([1.5, 6.5])
+        """
+        mode = self.labels.mode(mode, "mode")
+        if not isinstance(spline := self.constraints.get(mode), Spline):
+            raise ValueError(
+                f"The {self.labels.title(mode)} has no curves. Fit it with "
+                "tlx.Smooth or tlx.Monotone in constraints."
+            )
+        times = spline.read_new_times(times, "times")
+        return self.placement.put(spline.evaluate(self.arrays()[1][mode], times))
+
+    def transform(self, new: Any) -> Tensor:
+        """Return the least-squares scores of new levels of mode 0.
+
+        They are on the scale of ``factors[0]``. Offsets that vary over mode 0 are
+        estimated anew for each row. Of the constraints on mode 0, only
+        `NonNegative` concerns single rows, and only it is applied.
+
+        Parameters
+        ----------
+        new : array of shape (n, I_1, ..., I_N-1)
+            NaN marks a missing cell.
+
+        Returns
+        -------
+        tensor of shape (n, R_0)
+            If mode 0 is unreduced, the new slabs of the core, (n, R_1, ..., R_N-1).
+
+        Examples
+        --------
+        >>> import numpy as np, tlextras as tlx
+        >>> X = np.random.default_rng(0).random((6, 5, 4))
+        >>> fit = tlx.parafac(X, 1, random_state=0)
+        >>> np.allclose(fit.transform(X[:2]), fit.factors[0][:2], atol=1e-5)
+        True
+        """
+        cells = read_cells(arranged_like(new, self.labels, "new", first=1), name="new")
+        if cells.shape[1:] != self.shape[1:]:
+            raise ValueError(
+                f"new must have shape (n, {some_of(self.shape[1:], 99)}), but has "
+                f"{cells.shape}."
+            )
+        data = cells.read()
+        if len(empty := np.flatnonzero(data.observed_share(0) == 0)):
+            raise ValueError(
+                f"new has no observed cell in row {some_of(empty)}. Leave it out."
+            )
+        shared = [self._offset(term) for term in self.offsets if 0 not in term]
+        own = tuple(
+            tuple(m - 1 for m in term[1:]) for term in self.offsets if 0 in term
+        )
+        core, factors = self.arrays()
+        design = design_of(core, factors, 0, self._is_reduced(0))
+        non_negative = isinstance(self.constraints.get(0), NonNegative)
+        scores = score_rows(data.minus(offsets=shared), design, own, non_negative)
+        if not self._is_reduced(0):
+            scores = scores.reshape(-1, *core.shape[1:])
+        return self.placement.put(scores)
+
+    def _labelled(self) -> tuple[Labelled, Labelled]:
+        dims = [name or f"mode_{mode}" for mode, name in enumerate(self.labels.names)]
+        is_cp = self._core().ndim == 1
+        inner = ["component" if is_cp else f"{dim}_component" for dim in dims]
+        variables: Labelled = {
+            f"factor_{dim}": ((dim, component), factor)
+            for dim, component, factor in zip(dims, inner, self.factors, strict=True)
+        }
+        axes = inner[:1] if is_cp else inner
+        variables["weights" if is_cp else "core"] = (axes, self._core())
+        variables["fit_per_term"] = (axes, self._term_percents())
+        for term, offset in self.offsets.items():
+            named = [dims[mode] for mode in term]
+            variables["_".join(["offset", *named])] = (named, offset)
+        return variables, {
+            dim: (dim, each) for dim, each in zip(dims, self.labels.levels, strict=True)
+        }
+
+    def _data_text(self) -> str:
+        sizes = zip(self.shape, self.labels.names, strict=True)
+        return " x ".join(
+            f"{size} ({name})" if name else str(size) for size, name in sizes
+        )
+
+    def _details(self) -> list[tuple[str, str]]:
+        details = []
+        if self.offsets:
+            terms = (
+                " x ".join(map(self.labels.name, term)) or "grand"
+                for term in self.offsets
+            )
+            note = "" if self.offsets_identified else " (not identified)"
+            details.append(("offsets", ", ".join(terms) + note))
+        if self.constraints:
+            listed = (
+                f"{self.labels.name(m)}: {c!r}" for m, c in self.constraints.items()
+            )
+            details.append(("constraints", "; ".join(listed)))
+        return [*details, ("largest terms", largest_terms(self._term_percents()))]
+
+    def _term_percents(self) -> Array:
+        core, factors = self.arrays()
+        squares = [(factor**2).sum(0) for factor in factors]
+        combine = np.multiply if core.ndim == 1 else np.multiply.outer
+        return 100 * core**2 * reduce(combine, squares) / self.sum_of_squares

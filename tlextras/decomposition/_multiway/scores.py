@@ -1,0 +1,73 @@
+"""Regressions on a fitted model with one mode left open."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ...backend import HOST, Array, fetch, on_host
+from ...backend.products import expand_core, khatri_rao
+from ...data.dense import Dense
+from ...data.offsets import Terms
+
+
+def design_of(core: Array, factors: Sequence[Array], mode: int, reduced: bool) -> Array:
+    """Return what multiplies one level's scores: (n_scores, the other modes...).
+
+    The scores of a level of an unreduced mode are its slab of the core.
+    """
+    rows = [factor.T[None] for at, factor in enumerate(factors) if at != mode]
+    shape = [row.shape[-1] for row in rows]
+    if core.ndim == 1:
+        return (core[:, None] * khatri_rao(rows)[0]).reshape(-1, *shape)
+    slabs = np.moveaxis(core, mode, 0)
+    if not reduced:
+        slabs = np.eye(slabs[0].size).reshape(-1, *slabs.shape[1:])
+    with on_host():
+        return expand_core(slabs[None], [None, *rows])[0]
+
+
+def without_terms(arrays: Array, observed: Array | None, terms: Terms) -> Array:
+    """Remove offsets from a stack of arrays, and return their cells as rows."""
+    stacked = tuple((0, *(mode + 1 for mode in term)) for term in terms)
+    if observed is None:
+        rest = Dense(arrays, None, HOST).without_offsets(stacked)[1].values
+        return rest.reshape(len(arrays), -1)
+    weights = np.broadcast_to(1.0 * observed, arrays.shape)
+    rest = Dense(arrays * weights, weights, HOST).without_offsets(stacked)[1].values
+    return rest[:, observed]
+
+
+def least_norm(design: Array, targets: Array, scale: float) -> Array:
+    """Regress rows on those of ``design``, ignoring what is tiny beside ``scale``."""
+    left, values, right = np.linalg.svd(design, full_matrices=False)
+    kept = values > 1e-7 * scale
+    return targets @ right[kept].T / values[kept] @ left[:, kept].T
+
+
+def score_rows(rows: Dense, design: Array, terms: Terms, non_negative: bool) -> Array:
+    """Return the least-squares scores of each row, which has ``terms`` of its own.
+
+    Complete rows meet an orthonormal basis of the design where they lie. Each of the
+    others has a design of its own, and is solved on the host.
+    """
+    lengths = np.linalg.norm(design.reshape(len(design), -1), axis=1)
+    lengths[lengths == 0] = 1
+    design = design / lengths.reshape(-1, *[1] * (design.ndim - 1))
+
+    def solve(regressors: Array, targets: Array) -> Array:
+        if non_negative:
+            return np.array([nnls(regressors.T, target)[0] for target in targets])
+        return least_norm(regressors, targets, 1.0)
+
+    basis, mix = np.linalg.qr(without_terms(design, None, terms).T)
+    rest = rows.without_offsets(tuple((0, *(m + 1 for m in t)) for t in terms))[1]
+    flat = Dense(rest.values.reshape(rows.shape[0], -1), None, rows.placement)
+    scores = solve(mix.T, fetch(flat.contract(basis.T, 1).values))
+    counts = np.rint(rows.observed_share(0) * len(basis))
+    if len(gappy := np.flatnonzero((counts > 0) & (counts < len(basis)))):
+        index = rows.placement.put(gappy)
+        values, weights = fetch((rest.values[index], rows.weights[index]))
+        for at, row, seen in zip(gappy, values, weights > 0, strict=True):
+            scores[at] = solve(without_terms(design, seen, terms), row[None, seen])[0]
+    return scores / lengths

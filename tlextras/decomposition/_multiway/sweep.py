@@ -1,0 +1,133 @@
+"""Sweeps of a CP or Tucker model, for complete data and for missing cells."""
+
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ...backend import Tensor
+from ...backend.linalg import inner
+from ...backend.products import expand
+from ...data.dense import Dense
+from ...data.offsets import split_means, term_sums
+from ...solver import Sweep, with_batch
+from .model import Model, Parameters
+
+
+class Direct(Sweep):
+    """Exact updates: for complete data, and for CP with gaps but no offsets.
+
+    ``lost`` is added to every loss: it is what a stand-in has left out.
+    """
+
+    def __init__(self, model: Model, data: Dense, lost: float = 0.0) -> None:
+        self.model, self.values, self.weights = model, data.values, data.weights
+        # Offsets may have left nothing, and the driver divides by the total.
+        self.total = np.array(max(data.total + lost, 1e-30))
+
+    def __call__(self, parameters: Any) -> tuple[Any, Tensor, Tensor]:
+        """Update every factor once."""
+        data, weights = with_batch((self.values, self.weights))
+        parameters, value = self.model.improve(data, parameters, weights)
+        return parameters, self.total + value, self.model.squares(parameters)
+
+    def cells(self) -> tuple[int, int]:
+        """Return the size of the data and of one start's working arrays."""
+        return prod(self.model.shape), self.model.workspace(self.weights is not None)
+
+    def wrap(self, parameters: Parameters) -> Any:
+        """Return what this sweep needs of one start."""
+        return parameters
+
+    def resume(self, parameters: Parameters, data: Dense) -> Any:
+        """Return what this sweep needs of a solution that fits already."""
+        return parameters
+
+    def unwrap(self, parameters: Any) -> Parameters:
+        """Undo `wrap`."""
+        return parameters
+
+
+class Filled(NamedTuple):
+    """A solution whose values are ``P model + sum(means)``.
+
+    Holding the means of the whole fit, and not the offsets, lets a factor's means
+    move without a compensating step in the offsets.
+    """
+
+    model: Parameters
+    means: tuple[Tensor, ...]  # one for each term, with all axes kept
+
+
+class Imputed(Direct):
+    """Fill the missing cells from the model, and update as for complete data.
+
+    That crawls where a slab is mostly missing. There, exact updates of the factors
+    and of the offsets on the observed cells follow.
+    """
+
+    def __init__(self, model: Model, data: Dense) -> None:
+        super().__init__(model, data)
+        self.counts = tuple(data.counts(term) for term in model.terms)
+        modes = range(len(data.shape))
+        self.sparse = any(data.observed_share(mode).min() < 0.5 for mode in modes)
+
+    def __call__(self, parameters: Filled) -> tuple[Filled, Tensor, Tensor]:
+        """Impute, and update every factor."""
+        model, terms = self.model, self.model.terms
+        data, weights = with_batch((self.values, self.weights))
+        fitted = split_means(expand(*parameters.model), terms)[1]
+        filled = tl.where(weights > 0, data, sum(parameters.means, fitted))
+        means, rest = split_means(filled, terms)
+        solution, _ = model.improve(rest, parameters.model)
+        own, fitted = split_means(expand(*solution), terms)
+        if not self.sparse:
+            residuals = (rest - fitted) * weights
+            return (
+                Filled(solution, means),
+                inner(residuals, residuals),
+                model.squares(solution),
+            )
+        offsets = [mean - part for mean, part in zip(means, own, strict=True)]
+        rest = (data - sum(offsets)) * weights
+        solution, _ = model.improve(rest, solution, weights)
+        values = expand(*solution)
+        residuals = rest - values * weights
+        for at, (term, count) in enumerate(zip(terms, self.counts, strict=True)):
+            step = term_sums(residuals, term) / tl.where(count > 0, count, 1.0)
+            offsets[at], residuals = offsets[at] + step, residuals - step * weights
+        own = split_means(values, terms)[0]
+        means = tuple(offset + part for offset, part in zip(offsets, own, strict=True))
+        return (
+            Filled(solution, means),
+            inner(residuals, residuals),
+            model.squares(solution),
+        )
+
+    def cells(self) -> tuple[int, int]:
+        """Count the filled copies of the data too."""
+        size = prod(self.model.shape)
+        return size, 5 * size + self.model.workspace(self.sparse)
+
+    def wrap(self, parameters: Parameters) -> Filled:
+        """Start with means of zero, as the data have over their observed cells."""
+        return Filled(parameters, tuple(np.zeros(each.shape) for each in self.counts))
+
+    def resume(self, parameters: Parameters, data: Dense) -> Filled:
+        """Start with the offsets that suit a solution best."""
+        terms = self.model.terms
+        own = data.own_offsets(parameters, terms)
+        best = data.misfit(parameters, terms)[0] if terms else []
+        return Filled(parameters, tuple(a - b for a, b in zip(best, own, strict=True)))
+
+    def unwrap(self, parameters: Filled) -> Parameters:
+        """Drop the means, which the result finds anew."""
+        return parameters.model
+
+
+def sweep_for(model: Model, data: Dense, lost: float) -> Direct:
+    """Return the fastest sweep that is right for these data."""
+    if data.is_complete or (model.diagonal and not model.terms):
+        return Direct(model, data, lost)
+    return Imputed(model, data)

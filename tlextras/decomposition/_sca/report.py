@@ -1,0 +1,100 @@
+"""Turn an SCA solution into the fields of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from ...backend import Tensor, fetch, on_host
+from ...data.sets import Sets
+from ...solver import with_batch, without_batch
+from .identification import Parts, by_component, principal, signed
+from .scores import orthonormal_bases, scores_of
+from .stack import Stack, principal_axes
+from .structure import Structure
+from .sweep import Solution, Structured
+
+
+def pooled_parts(sets: Sets, stack: Stack, solution: Solution) -> tuple[Tensor, Parts]:
+    """Return an orthonormal basis of all scores of SCA-P, and its principal parts."""
+    axes = np.linalg.qr(fetch(solution.loadings).T)[0].T
+    small, rank = Stack.projected(stack.completed(solution.fill), axes), len(axes)
+    loadings = axes.T @ principal_axes(small.roots, rank)[1].T
+    bases, targets = orthonormal_bases(
+        sets.rows, solution.fill, loadings, np.eye(rank)[None]
+    )
+    size, count = np.sqrt(sets.n_obs.sum()), len(sets.n_obs)
+    turns = np.tile(size * np.eye(rank), (count, 1, 1))
+    loadings = loadings @ targets[0].T / size
+    return bases, by_component(loadings, np.ones((count, rank)), turns, sets.n_obs, "p")
+
+
+def structured_parts(
+    sets: Sets, structure: Structure, sweep: Structured, solution: Solution
+) -> tuple[Tensor, Parts]:
+    """Return orthonormal bases of the scores, and the parts of any other model."""
+    batch = with_batch(fetch(solution._replace(fill=None)))
+    bases, targets = orthonormal_bases(
+        sets.rows, solution.fill, batch.loadings[0].T, batch.mixes()[0]
+    )
+    with on_host():
+        # With the weights last, lemmas 3.1 and 3.2 hold short of convergence too.
+        solution = without_batch(
+            sweep.normalised(sweep.with_best_mixes(batch, targets[None]))
+        )
+    sizes = np.sqrt(sets.n_obs)
+    turns = sizes[:, None, None] * np.eye(structure.ranks[0])
+    core, loadings = np.moveaxis(solution.core, 0, 2), solution.loadings.T
+    parts = Parts(core, loadings, solution.weights.T / sizes[:, None], turns)
+    if structure.model in ("pf2", "ind"):
+        columns = np.einsum("prr->pr", core)
+        lengths = np.linalg.norm(columns, axis=0)
+        turns = turns @ np.where(
+            lengths > 0, columns / np.maximum(lengths, 1e-300), np.eye(len(core))
+        )
+        return bases, by_component(
+            loadings, parts.weights * lengths, turns, sets.n_obs, structure.model
+        )
+    if structure.model == "ecp":
+        left, values, right = np.linalg.svd(parts.mixes()[0])
+        ones = np.ones((len(sizes), len(values)))
+        return bases, by_component(
+            loadings @ right.T * values, ones, turns @ left, sets.n_obs, "ecp"
+        )
+    parts = principal(parts) if structure.core_mask is None else parts
+    return bases, signed(parts.as_in_paper(sets.n_obs, np.eye(len(core))))
+
+
+def fields_of(
+    sets: Sets, structure: Structure, bases: Tensor, parts: Parts
+) -> dict[str, Any]:
+    """Return the fields of an `SCAFit`, but for those of the run."""
+    rows, wide = sets.rows, sets.rows.placement.widest()
+    scores, products = scores_of(rows, bases, parts.turns)
+    losses, totals = (
+        rows.losses(scores, parts.mixes() @ parts.loadings.T),
+        rows.losses(),
+    )
+    covariances = products / wide.put(1.0 * sets.n_obs[:, None, None])
+    keep = sets.placement.keep
+    return {
+        "model": structure.model,
+        "rank": structure.ranks if structure.model == "t3" else structure.ranks[0],
+        "loadings": keep(parts.loadings * sets.unit),
+        "set_weights": keep(parts.weights),
+        "core": keep(parts.core),
+        "scores": tuple(map(keep, rows.unpacked(scores))) if sets.are_scores else None,
+        "score_covariances": keep(covariances),
+        # A set of zeros has nothing to explain.
+        "fit_per_set": keep(
+            100 * (totals > 0) * (1 - losses / np.where(totals > 0, totals, 1))
+        ),
+        "n_obs": tuple(sets.n_obs.tolist()),
+        "means": keep(sets.means),
+        "scales": keep(sets.scales),
+        "centred": sets.centred,
+        "core_mask": structure.core_mask,
+        "row_labels": sets.row_labels,
+        "labels": sets.labels,
+        "loss": float(losses.sum()) * sets.unit**2,
+        "sum_of_squares": float(totals.sum()) * sets.unit**2,
+    }

@@ -1,0 +1,257 @@
+"""The result of `sca` and `sca_from_covariances`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ...backend import Array, Placement, Tensor, compiled, to_host
+from ...data.sets import read_sets
+from .._result import Fit, Labelled, largest_terms
+from .counting import count_parameters
+from .identification import Parts
+from .new_sets import score_new_sets
+from .structure import Structure
+
+
+def _host(tensor: Tensor) -> Array:
+    return to_host(tensor).astype(np.float64)
+
+
+@compiled
+def _affine(rows: Tensor, matrix: Tensor, shift: Tensor) -> Tensor:
+    return rows @ matrix + shift
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SCAFit(Fit):
+    r"""A simultaneous component analysis.
+
+    For every model, after centring and scaling,
+
+    .. math:: X_k \approx A_k \Big(\sum_r c_{kr} G_r\Big) B'.
+
+    The stacked left-hand factors have columns with a mean square of one, and each
+    :math:`G_r` has a largest absolute entry of one. The four earlier models have the
+    identity as their core, and SCA-P and SCA-ECP have weights of one.
+
+    The largest entry of each column of the loadings is positive, and so is the
+    first weight of each set. Under SCA-IND all weights are.
+
+    Attributes
+    ----------
+    model : str
+    rank : int or tuple
+    loadings : tensor of shape (J, Q)
+    set_weights : tensor of shape (K, R)
+    core : tensor of shape (P, Q, R)
+    scores : tuple of tensors of shape (N_k, P), or None for covariance input
+        An empty row has scores of zero.
+    score_covariances : tensor of shape (K, P, P)
+        :math:`A_k'A_k / N_k`. The identity, except under SCA-P and SCA-PF2, and
+        after an oblique rotation.
+    fit_per_set : tensor of shape (K,)
+        The explained percentage of each set's sum of squares.
+    n_obs : tuple of int
+        N_k, which does not count empty rows. Ones for covariances weighed equally.
+    means, scales : tensors of shapes (K, J) and (J,)
+        What centring subtracted, and what scaling divided by.
+    """
+
+    model: str
+    rank: Any
+    loadings: Tensor
+    set_weights: Tensor
+    core: Tensor
+    scores: tuple[Tensor, ...] | None
+    score_covariances: Tensor
+    fit_per_set: Tensor
+    n_obs: tuple[int, ...]
+    means: Tensor
+    scales: Tensor
+    centred: bool
+    core_mask: Array | None = None
+    row_labels: tuple[Array | None, ...]
+
+    @property
+    def placement(self) -> Placement:
+        """The backend, precision and device of this fit's arrays."""
+        return Placement.of(self.loadings)
+
+    def parts(self) -> Parts:
+        """Return float64 NumPy copies of the core, the loadings and the weights."""
+        turns = np.tile(np.eye(len(self.core)), (len(self.n_obs), 1, 1))
+        return Parts(
+            _host(self.core), _host(self.loadings), _host(self.set_weights), turns
+        )
+
+    def with_parts(self, parts: Parts) -> Self:
+        """Return this fit with `parts` after a rotation, scaled as in the paper."""
+        keep, turns = self.placement.keep, parts.turns
+        covariances = turns.mT @ _host(self.score_covariances) @ turns
+        parts = parts.as_in_paper(np.array(self.n_obs), covariances)
+        scores = self.scores and tuple(map(keep, self._times(turns, 0 * turns[:, 0])))
+        return replace(
+            self,
+            core=keep(parts.core),
+            loadings=keep(parts.loadings),
+            set_weights=keep(parts.weights),
+            scores=scores,
+            score_covariances=keep(covariances),
+        )
+
+    def _times(self, matrices: Array, shifts: Array) -> list[Tensor]:
+        """Multiply each set's scores by a matrix and add a row, where the scores lie."""
+        site = self.placement.for_work(sum(self.n_obs) * len(self.loadings))
+        sets = zip(self.scores or (), matrices, shifts, strict=True)
+        return [self.placement.put(site.run(_affine, *each)) for each in sets]
+
+    def _term_percents(self) -> Array:
+        parts = self.parts()
+        variances = np.einsum("kpp->kp", _host(self.score_covariances))
+        squares = np.einsum("k,kp,kr->pr", self.n_obs, variances, parts.weights**2)
+        terms = parts.core**2 * squares[:, None] * (parts.loadings**2).sum(0)[:, None]
+        return (
+            100
+            / self.sum_of_squares
+            * (terms if self.model == "t3" else terms.sum((0, 2)))
+        )
+
+    @property
+    def fit_per_term(self) -> Tensor:
+        """The sum of squares of each term, in percent of the data's.
+
+        The shape is (P, Q, R) for SCA-T3, and (R,) for the other models. For
+        complete data and orthogonal terms, they add up to ``fit_percent``.
+        """
+        return self.placement.put(self._term_percents())
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """The number of free parameters, scores included.
+
+        Centred scores have one fewer per set and component; the means that were
+        removed do not count. For covariance input, only the covariances do.
+        """
+        structure = Structure.of(self.model, self.rank, self.core_mask)
+        height, rank, depth = structure.ranks
+        mask = structure.mask()
+        if mask is None and self.model != "p":
+            mask = np.ones((depth, height, rank), bool)
+        rows = None if self.scores is None else np.array(self.n_obs) - self.centred
+        return count_parameters(
+            mask, self.model == "ecp", rank, len(self.loadings), len(self.n_obs), rows
+        )
+
+    def _patterns(self) -> Array:
+        """Return what multiplies each set's scores, (K, P, J), in the input's units."""
+        parts = self.parts()
+        return parts.mixes() @ (parts.loadings.T * _host(self.scales))
+
+    def to_slices(self) -> list[Tensor]:
+        """Return the model of each set, with its centring and scaling undone.
+
+        Returns
+        -------
+        list of tensors of shape (N_k, J)
+        """
+        if self.scores is None:
+            raise ValueError("A fit to covariances has no rows. Use fit.covariances().")
+        return self._times(self._patterns(), _host(self.means))
+
+    def covariances(self) -> list[Tensor]:
+        """Return the model of each set's covariances, in the input's units.
+
+        The divisor is N_k. With ``center=False`` they are mean cross-products.
+
+        Returns
+        -------
+        list of tensors of shape (J, J)
+        """
+        sets = zip(self._patterns(), _host(self.score_covariances), strict=True)
+        return [
+            self.placement.put(pattern.T @ inner @ pattern) for pattern, inner in sets
+        ]
+
+    def transform(self, new: Any) -> list[Tensor]:
+        """Return the least-squares scores of new sets.
+
+        Each is centred by its own means and divided by this fit's scales. The
+        loadings and the core stay as they are, and the set gets weights of its own.
+
+        Parameters
+        ----------
+        new : list or dict of arrays of shape (N_k, J)
+            NaN marks a missing cell.
+
+        Returns
+        -------
+        list of tensors of shape (N_k, P)
+
+        Examples
+        --------
+        >>> import numpy as np, tlextras as tlx
+        >>> sets = list(np.random.default_rng(0).normal(size=(4, 30, 5)))
+        >>> fit = tlx.sca(sets[:3], 2, model="ind", random_state=0)
+        >>> fit.transform(sets[3:])[0].shape
+        (30, 2)
+        """
+        sets = read_sets(
+            new, None, self.centred, _host(self.scales), "new", self.labels
+        )
+        covariance = _host(self.score_covariances)[0]
+        scores = score_new_sets(sets, self.model, self.parts(), covariance)
+        return [self.placement.put(each) for each in scores]
+
+    def _labelled(self) -> tuple[Labelled, Labelled]:
+        modes = ("score_component", "variable_component", "set_component")
+        p, q, r = modes if self.model == "t3" else ("component",) * 3
+        variables: Labelled = {
+            "loadings": (("variable", q), self.loadings),
+            "set_weights": (("set", r), self.set_weights),
+            "fit_per_set": ("set", self.fit_per_set),
+            "fit_per_term": (modes if self.model == "t3" else p, self._term_percents()),
+        }
+        if self.model == "t3":
+            variables["core"] = (modes, self.core)
+        _, columns, names = self.labels.levels
+        coordinates: Labelled = {
+            "variable": ("variable", columns),
+            "set": ("set", names),
+        }
+        if self.scores is not None:
+            sizes = [len(each) for each in self.scores]
+            variables["scores"] = (
+                ("row", p),
+                np.vstack([to_host(a) for a in self.scores]),
+            )
+            owners = np.arange(len(sizes)) if names is None else names
+            coordinates["set_of_row"] = ("row", np.repeat(owners, sizes))
+            rows = [each for each in self.row_labels if each is not None]
+            if len(rows) == len(sizes) and len({each.dtype.kind for each in rows}) == 1:
+                coordinates["row_label"] = ("row", np.concatenate(rows))
+        return variables, coordinates
+
+    def _title(self) -> str:
+        source = (
+            "covariance matrices of"
+            if self.scores is None
+            else f"sets with {sum(self.n_obs)} rows and"
+        )
+        return (
+            f"SCA-{self.model.upper()} of rank {self.rank}, on {len(self.n_obs)} "
+            f"{source} {len(self.loadings)} variables"
+        )
+
+    def _details(self) -> list[tuple[str, str]]:
+        percents = _host(self.fit_per_set)
+        ends = [int(percents.argmin()), int(percents.argmax())]
+        named = zip(percents[ends], self.labels.texts(2, ends), strict=True)
+        return [
+            (
+                "fit per set",
+                " to ".join(f"{value:.1f}% (set {name})" for value, name in named),
+            ),
+            ("largest terms", largest_terms(self._term_percents())),
+        ]

@@ -1,0 +1,97 @@
+"""Run the starts of an SCA fit.
+
+They run on the sets projected on the leading SCA-P loadings, where a sweep is
+cheap, and the best are polished on the data.
+"""
+
+from dataclasses import replace
+
+from ...backend import Array, Tensor, fetch, map_arrays
+from ...solver import Options, Route, Run, refine, run_als
+from .closed_form import closed_form
+from .explorer import Explorer
+from .stack import Stack, cross_products, principal_axes
+from .starts import Starts
+from .sweep import Pooled, Solution, Structured
+
+_MARGIN = 2  # axes that the projection keeps beyond Q
+
+
+def pooled_start(stack: Stack, rank: int) -> Solution:
+    """Return SCA-P of the sets with zeros, their means, in the missing cells."""
+    fill = stack.zero_fill()
+    return Solution(None, principal_axes(stack.completed(fill), rank)[1], None, fill)
+
+
+def _imputed(stack: Stack, rank: int, options: Options) -> Tensor | None:
+    """Return the estimates of SCA-P for the missing cells, if there are any."""
+    if stack.rows is None:
+        return None
+    run = Run(pooled_start(stack, rank))
+    quick = replace(options.limited(100, 1e-5), n_starts=1)
+    run_als(Pooled(stack, rank), [run], quick, stage="impute")
+    ran_away = run.sizes[-1] > 2  # on rows with few cells
+    return stack.zero_fill() if ran_away else run.parameters.fill
+
+
+class _Direct(Route):
+    """The stack is small already, so it needs no stand-in that moves."""
+
+    def __init__(self, sweep: Structured, options: Options) -> None:
+        self.sweep, self.noise = sweep, sweep.noise(replace(options, n_starts=1))
+
+    def sweep_data(self, run: Run, options: Options, to_beat: float) -> None:
+        run_als(
+            self.sweep,
+            [run],
+            options,
+            stage="polish",
+            to_beat=to_beat,
+            nearly_done=True,
+        )
+
+
+def search(
+    sweep: Structured,
+    n_obs: Array,
+    init: Solution | None,
+    options: Options,
+    may_skip: bool,
+) -> list[Run]:
+    """Return a finished run for every start, or with ``may_skip`` a closed form."""
+    runs = [] if init is None else [Run(init)]
+    if not (count := options.n_starts - len(runs)):
+        run_als(sweep, runs, options)
+        return runs
+    stack, rank = sweep.stack, sweep.ranks[1]
+    fill = _imputed(stack, rank, options)
+    sets = stack.completed(fill)
+    squares, axes = principal_axes(sets, min(rank + _MARGIN, sets.shape[2]))
+    grams = fetch(stack.placement.run(cross_products, sets, axes[:rank]))
+    bound = float(squares[rank:].sum())
+    if may_skip and (
+        run := closed_form(sweep, grams, axes[:rank], bound, n_obs, options)
+    ):
+        return [run]
+    axes = axes[: max(rank, (squares > 1e-12 * squares[0]).sum())]
+    small = sweep.on(Stack.projected(sets, axes))
+    small.stack = map_arrays(options.site(small.work()).put, small.stack)
+    starts, lost = Starts(small, grams, n_obs, options.rng), squares[len(axes) :].sum()
+    explorer = Explorer(small, starts, float(squares[rank : len(axes)].sum()), options)
+
+    def lift(solution: Solution) -> Solution:
+        return solution._replace(loadings=fetch(solution.loadings) @ axes, fill=fill)
+
+    if options.n_iter_max < 50 or options.tol == 0:  # all sweeps go to the data
+        runs += [Run(lift(start)) for start in starts.first(count)]
+        run_als(sweep, runs, options)
+        return runs
+    if runs:
+        run_als(sweep, runs, options)
+    found = [Run(start) for start in explorer.explore(count)]
+    budget = options.n_iter_max // 20 * 10
+    if len(found) < count:  # the others cannot win, and stop after one sweep
+        found += map(Run, starts.first(count)[1:])
+        budget = 1
+    run_als(small, found, options.limited(budget), stage="compressed")
+    return runs + refine(_Direct(sweep, options), found, lift, float(lost), options)

@@ -1,0 +1,81 @@
+"""Starting values for SCA, on the host."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backend import HOST, Array, on_host
+from ...backend.linalg import symmetric_root
+from ...solver import with_batch, without_batch
+from .._signs import largest_entry_signs
+from .closed_form import equal_weights, nearest_mixes
+from .stack import principal_axes
+from .sweep import Solution, Structured
+
+
+@dataclass
+class Starts:
+    """Starts for sets whose columns are their principal axes, in descending order."""
+
+    sweep: Structured
+    grams: Array  # (K, Q, Q) the cross-products of the SCA-P scores
+    n_obs: Array
+    rng: np.random.Generator
+
+    def first(self, count: int) -> list[Solution]:
+        """Return the rational start, and then random ones."""
+        others = (self.random(self.sweep.ranks[0]) for _ in range(count - 1))
+        return [self.rational(), *others]
+
+    def random(self, height: int) -> Solution:
+        """Draw a start with ``height`` score components."""
+        rng, (_, rank, depth) = self.rng, self.sweep.ranks
+        n_sets, _, width = self.sweep.stack.shape()
+        core, loadings = rng.standard_normal((depth, height, rank)), np.eye(rank, width)
+        weights = rng.standard_normal((depth, n_sets))
+        if self.sweep.mask is not None:
+            core = core * self.sweep.mask.mask
+            if rng.random() < 0.5:  # weights are often all positive
+                weights = np.abs(weights)
+            loadings = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ loadings
+        if self.sweep.fixed_weights:
+            weights = equal_weights(self.n_obs)
+        return Solution(core, loadings, weights)
+
+    def rational(self) -> Solution:
+        """Derive a start from the cross-products of the SCA-P scores."""
+        height, rank, _ = self.sweep.ranks
+        start = self.random(height)
+        roots = HOST.run(symmetric_root, self.grams)
+        loadings = np.eye(*start.loadings.shape)
+        if self.sweep.mask is not None:
+            mask = self.sweep.mask.mask
+            scores, pattern = _nearly_uncorrelated(roots, self.n_obs)
+            weights = np.sqrt(mask.any(1) @ (scores**2).sum(1).T)
+            core = (np.eye(height, rank) + 0.01 * start.core) * mask
+            batch = with_batch(Solution(core, pattern @ loadings, weights))
+            # The driver extrapolates from the start, so it must be scaled as a sweep's.
+            with on_host():
+                return without_batch(self.sweep.normalised(batch))
+        # Rows beyond Q get a little noise, or they would stay zero.
+        noise = 1e-8 * np.abs(roots).max() * start.core
+        core, weights = nearest_mixes(self.sweep, roots, self.n_obs)
+        return Solution(core + noise, loadings, weights)
+
+
+def _nearly_uncorrelated(scores: Array, n_obs: Array) -> tuple[Array, Array]:
+    """Split principal scores (K, M, Q) into other scores and a pattern (Q, Q).
+
+    Under SCA-IND one rotation of the standardised scores makes the cross-products
+    of all sets diagonal, and so any combination of them. The combination in which
+    the sets differ most shows that rotation best.
+    """
+    lengths = np.sqrt((scores**2).sum((0, 1)))
+    lengths = np.maximum(lengths, 1e-6 * lengths.max())
+    scores = scores / lengths
+    grams = scores.mT @ scores
+    differences = grams - np.multiply.outer(n_obs / n_obs.sum(), grams.sum(0))
+    contrast = principal_axes(differences.reshape(len(grams), 1, -1), 1)[1]
+    turn = np.linalg.eigh(contrast.reshape(grams[0].shape))[1].T
+    turn = turn * largest_entry_signs(turn)[:, None]
+    return scores @ turn.T, turn * lengths

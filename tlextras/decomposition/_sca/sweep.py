@@ -1,0 +1,195 @@
+"""The ALS sweeps of the SCA models.
+
+SCA-T3 is X_k = A_k M_k B' with orthonormal A_k and M_k = sum_r c_kr G_r. Three of
+its sisters are the same with less freedom: SCA-PF2 has G_r zero outside column r,
+SCA-IND has it zero outside entry (r, r), and SCA-ECP has R = 1 and fixed weights.
+"""
+
+from copy import copy
+from math import prod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...backend import Array, Tensor
+from ...backend.linalg import (
+    inner,
+    orthonormal_rows,
+    partial_polar,
+    solve_gram,
+    unit_rows,
+)
+from ...backend.products import apply_rows, dot_rows
+from ...solver import Sweep
+from .._core_mask import CoreMask
+from .stack import Stack
+
+_PASSES = 2  # over a masked core, which settles slowly, for each update of the A_k
+
+
+class Solution(NamedTuple):
+    """A batch of solutions. The A_k follow from it, and are not kept."""
+
+    core: Tensor  # (S, R, P, Q)
+    loadings: Tensor  # (S, Q, J)
+    weights: Tensor  # (S, R, K)
+    fill: Tensor | None = None
+
+    def mixes(self) -> Tensor:
+        """Return the M_k, (S, K, P, Q)."""
+        n_starts, rank, *shape = self.core.shape
+        flat = self.weights.mT @ self.core.reshape(n_starts, rank, -1)
+        return flat.reshape(n_starts, -1, *shape)
+
+
+def _stacked(matrices: Tensor) -> Tensor:
+    """Put the sets of (S, K, M, n) below one another."""
+    return matrices.reshape(matrices.shape[0], -1, matrices.shape[-1])
+
+
+def _flat(matrices: Tensor) -> Tensor:
+    return matrices.reshape(*matrices.shape[:2], -1)
+
+
+def _project(sets: Tensor, loadings: Tensor) -> Tensor:
+    """Return the X_k B, (S, K, M, Q), by one product."""
+    product = dot_rows(loadings, _stacked(sets)).mT
+    return product.reshape(-1, *sets.shape[1:3], loadings.shape[1])
+
+
+class Pooled(Sweep):
+    """SCA-P with missing cells: a principal component analysis of the filled sets."""
+
+    def __init__(self, stack: Stack, rank: int) -> None:
+        self.stack, self.rank, self.total = stack, rank, np.array(stack.total())
+
+    def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
+        """Update the loadings, the scores and the fill."""
+        sets = self.stack.filled(solution.fill)
+        scores = _stacked(_project(sets, solution.loadings))
+        loadings = orthonormal_rows(apply_rows(scores.mT, _stacked(sets)))[0]
+        scores = _project(sets, loadings)
+        fill, excess = self.stack.refill(solution.fill, scores, loadings)
+        squares = inner(scores, scores)
+        return (
+            Solution(None, loadings, None, fill),
+            self.total + excess - squares,
+            squares,
+        )
+
+    def cells(self) -> tuple[int, int]:
+        """Return the size of the data and of one start's working arrays."""
+        return prod(self.stack.shape()), 6 * prod(self.stack.shape())
+
+    def work(self) -> int:
+        """Count the filled copies of the sets too."""
+        return self.cells()[1]
+
+
+class Structured(Sweep):
+    """SCA-T3 and its special cases.
+
+    ``mask`` is (R, P, Q). With ``fixed_weights`` C is not updated, and with
+    ``weights_only`` nothing else is.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        ranks: tuple[int, int, int],
+        mask: Array | None = None,
+        fixed_weights: bool = False,
+        weights_only: bool = False,
+    ) -> None:
+        self.stack, self.total, self.ranks = stack, np.array(stack.total()), ranks
+        self.mask = None if mask is None else CoreMask(mask)
+        self.fixed_weights, self.weights_only = fixed_weights, weights_only
+        if self.mask is not None:
+            self.same_row = self.mask.pairs(np.eye(ranks[0])[None], 1)
+
+    def on(self, stack: Stack, weights_only: bool = False) -> Self:
+        """Return the same model for other sets."""
+        sweep = copy(self)
+        sweep.stack, sweep.total = stack, np.array(stack.total())
+        sweep.weights_only = weights_only
+        return sweep
+
+    def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
+        """Update the A_k, then the core and the weights, then the loadings."""
+        sets = self.stack.filled(solution.fill)
+        targets = _project(sets, solution.loadings) @ solution.mixes().mT
+        bases = partial_polar(targets)
+        slices = bases.mT @ sets  # A_k' X_k, to which all else is fitted
+        for _ in range(1 if self.mask is None or self.weights_only else _PASSES):
+            solution = self.with_best_mixes(
+                solution, _project(slices, solution.loadings)
+            )
+            mixes = solution.mixes()
+            cross = _stacked(mixes).mT @ _stacked(slices)
+            gram = _stacked(mixes).mT @ _stacked(mixes)
+            if not self.weights_only:
+                solution = solution._replace(loadings=solve_gram(gram, cross))
+        loadings, fill, excess = solution.loadings, None, 0.0
+        if solution.fill is not None:
+            fill, excess = self.stack.refill(solution.fill, bases @ mixes, loadings)
+        loss = self.total + excess + inner(loadings, gram @ loadings - 2 * cross)
+        solution = solution._replace(fill=fill)
+        if self.weights_only:
+            return solution, loss, 0 * loss
+        solution = self.normalised(solution)
+        return solution, loss, inner(solution.core, solution.core)
+
+    def with_best_mixes(self, solution: Solution, targets: Tensor) -> Solution:
+        """Update the core and then the weights, from the A_k' X_k B (S, K, P, Q)."""
+        core, loadings, weights, _ = solution
+        metric = loadings @ loadings.mT
+        if not self.weights_only:
+            cross, gram = weights @ _flat(targets), weights @ weights.mT
+            if self.mask is None:
+                core = _stacked(solve_gram(gram, cross).reshape(core.shape))
+                core = solve_gram(metric, core.mT).mT.reshape(solution.core.shape)
+            else:
+                hessian = self.mask.pairs(gram, 0) * self.mask.pairs(metric, 2)
+                core = self.mask.solve(
+                    cross.reshape(core.shape), hessian * self.same_row
+                )
+        if not self.fixed_weights:
+            gram = _flat(core) @ _flat(core @ metric[:, None]).mT
+            weights = solve_gram(gram, _flat(core) @ _flat(targets).mT)
+        return solution._replace(core=core, weights=weights)
+
+    def normalised(self, solution: Solution) -> Solution:
+        """Move all scale into the core. Without a mask, B and C become orthonormal."""
+        core, loadings, weights, fill = solution
+        if self.mask is not None:
+            loadings, across = unit_rows(loadings, loadings)
+            weights, down = unit_rows(weights, weights)
+            core = core * down[:, :, None, None] * across[:, None, None]
+            return Solution(core, loadings, weights, fill)
+        loadings, mix = orthonormal_rows(loadings)
+        core = core @ mix.mT[:, None]
+        if not self.fixed_weights:
+            weights, mix = orthonormal_rows(weights)
+            core = (mix @ _flat(core)).reshape(core.shape)
+        return Solution(core, loadings, weights, fill)
+
+    def set_losses(self, solution: Solution) -> Tensor:
+        """Return the loss of each set on its filled rows, (S, K)."""
+        sets, mixes = self.stack.filled(solution.fill), solution.mixes()
+        targets = _project(sets, solution.loadings) @ mixes.mT
+        model = mixes @ solution.loadings[:, None]
+        agreement = _flat(partial_polar(targets) * targets).sum(-1)
+        return _flat(sets * sets).sum(-1) + _flat(model * model).sum(-1) - 2 * agreement
+
+    def cells(self) -> tuple[int, int]:
+        """Return the size of the data and of one start's working arrays."""
+        n_sets, height, width = self.stack.shape()
+        filled = 0 if self.stack.rows is None else 6 * width
+        return n_sets * height * width, n_sets * height * (
+            6 * max(self.ranks[:2]) + filled
+        )
+
+    def work(self) -> int:
+        """Count the ten or so arrays with a small matrix for each set."""
+        n_sets, height, width = self.stack.shape()
+        return n_sets * height * (10 * self.ranks[1] + width)

@@ -1,1 +1,0 @@
-"""CP and Tucker models of one array."""
