@@ -2,7 +2,9 @@
 
 from typing import Any, Self
 
-from .decomposition import parafac, sca, tucker
+from .decomposition._cp import parafac
+from .decomposition._sca import sca
+from .decomposition._tucker import tucker
 
 __all__ = ["CP", "SCA", "Tucker"]
 
@@ -50,7 +52,7 @@ class CP(_Estimator):
     """
 
     def _call(self, data: Any) -> Any:
-        return parafac(data, self.rank, **self.options)
+        return parafac.parafac(data, self.rank, **self.options)
 
 
 class Tucker(_Estimator):
@@ -64,7 +66,7 @@ class Tucker(_Estimator):
     """
 
     def _call(self, data: Any) -> Any:
-        return tucker(data, self.rank, **self.options)
+        return tucker.tucker(data, self.rank, **self.options)
 
 
 class SCA(_Estimator):
@@ -78,4 +80,4 @@ class SCA(_Estimator):
     """
 
     def _call(self, data: Any) -> Any:
-        return sca(data, self.rank, **self.options)
+        return sca.sca(data, self.rank, **self.options)

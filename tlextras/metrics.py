@@ -310,7 +310,8 @@ def fit_per_level(data: Any, fit: TensorFit | SCAFit, mode: int | str) -> Tensor
     check_fit(fit)
     mode = fit.labels.mode(mode, "mode")
     if isinstance(fit, TensorFit):
-        values, unit = in_safe_unit(_cells_for(data, fit, fit.shape).read())
+        cells = _cells_for(data, fit, fit.shape)
+        values, unit = in_safe_unit(cells.read(), cells.placement.dtype)
         (core, factors), offsets = fit._model()
         rest = values.minus((core / unit, factors), [each / unit for each in offsets])
         sums = np.array([each.level_squares(mode) for each in (values, rest)])

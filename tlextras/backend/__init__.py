@@ -1,7 +1,16 @@
 """What sweeps need beyond TensorLy's API. No other package names torch or jax."""
 
 from .arrays import Array, Tensor, dtype_of, installed_backends, library_of, to_host
-from .control import compiled, compiles_per_shape, padded_size, repeat_until, scan
+from .control import (
+    choose,
+    compiled,
+    compiles_per_shape,
+    consuming,
+    padded_size,
+    per_start,
+    repeat_until,
+    scan,
+)
 from .placement import HOST, Placement, fetch, refuse_shards
 from .settings import on_host, using
 from .tree import Node, map_arrays, map_tuples
@@ -12,8 +21,10 @@ __all__ = [
     "Node",
     "Placement",
     "Tensor",
+    "choose",
     "compiled",
     "compiles_per_shape",
+    "consuming",
     "dtype_of",
     "fetch",
     "installed_backends",
@@ -22,6 +33,7 @@ __all__ = [
     "map_tuples",
     "on_host",
     "padded_size",
+    "per_start",
     "refuse_shards",
     "repeat_until",
     "scan",

@@ -11,6 +11,7 @@ Tensor: TypeAlias = Any  # an array of the active backend
 Array: TypeAlias = NDArray[Any]  # a NumPy array on the host
 
 SUPPORTED = ("numpy", "pytorch", "jax")
+_PLAIN = (tuple, list, int, float, str, type(None))  # common, and quick to rule out
 
 
 def installed_backends() -> list[str]:
@@ -23,6 +24,8 @@ def library_of(value: Any) -> str | None:
     """Name the backend that ``value`` is an array of, without importing any."""
     if isinstance(value, np.ndarray):
         return "numpy"
+    if isinstance(value, _PLAIN):
+        return None
     for module, kind, name in (("torch", "Tensor", "pytorch"), ("jax", "Array", "jax")):
         if isinstance(value, getattr(sys.modules.get(module), kind, ())):
             return name

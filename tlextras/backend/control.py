@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import tensorly as tl
 
 from .arrays import Tensor
-from .tree import flatten, unflatten
+from .tree import flatten, map_tuples, unflatten
 
 State = TypeVar("State")
 
@@ -28,8 +28,13 @@ def padded_size(size: int) -> int:
     return -(-size // step) * step
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` under JAX, once per structure and shape of its arguments."""
+def compiled(
+    function: Callable[..., Any], consumes: bool = False
+) -> Callable[..., Any]:
+    """Compile ``function`` under JAX, once per structure and shape of its arguments.
+
+    If it ``consumes`` its first argument, the result takes over that array's memory.
+    """
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -38,20 +43,41 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         arrays: list[Tensor] = []
         structure = flatten(arguments, arrays)
         shapes = tuple((each.shape, each.dtype) for each in arrays)
-        return _program(function, structure, shapes)(arrays)
+        return _program(function, structure, shapes, consumes)(*arrays)
 
     return call
 
 
+def consuming(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that uses up its first argument."""
+    return compiled(function, consumes=True)
+
+
 @lru_cache(maxsize=MAX_PROGRAMS)
-def _program(function: Callable[..., Any], structure: Any, shapes: Any) -> Any:
+def _program(
+    function: Callable[..., Any], structure: Any, shapes: Any, consumes: bool
+) -> Any:
     """Return a function for one set of shapes. JAX frees its code along with it."""
 
-    def traced(arrays: list[Tensor]) -> Any:
+    def traced(*arrays: Tensor) -> Any:
         return function(*unflatten(structure, iter(arrays)))
 
     traced.__name__ = function.__name__
-    return sys.modules["jax"].jit(traced)
+    return sys.modules["jax"].jit(
+        traced, donate_argnums=(0,) * consumes, keep_unused=consumes
+    )
+
+
+def per_start(values: Tensor, like: Tensor) -> Tensor:
+    """Give (S,) values as many axes as another batch has."""
+    return values.reshape((-1,) + (1,) * (like.ndim - 1))
+
+
+def choose(flags: Tensor, first: State, second: State) -> State:
+    """Take each start's arrays from ``first`` where it is flagged, else ``second``."""
+    if tl.get_backend() == "numpy" and flags.all():  # which only the host sees for free
+        return first
+    return map_tuples(lambda a, b: tl.where(per_start(flags, a), a, b), first, second)
 
 
 def scan(

@@ -1,17 +1,17 @@
 """Ways to index and to join arrays that each library spells differently."""
 
 import sys
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Iterable
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from .arrays import Tensor, library_of
+from .control import consuming
 from .placement import Placement
 
-_BLOCK = 2**17  # cells
+_BLOCK = 2**19  # cells
 _MOST_BLOCKS = 64  # more would keep a device waiting for its launches
 
 
@@ -21,6 +21,13 @@ def positions(count: int, like: Tensor) -> Tensor:
     if library == "pytorch":
         return sys.modules["torch"].arange(count, device=like.device)
     return (sys.modules["jax"].numpy if library == "jax" else np).arange(count)
+
+
+def take(array: Tensor, index: Tensor) -> Tensor:
+    """Look up cells by their numbers in the flattened array, all of which exist."""
+    if library_of(array) == "pytorch":
+        return array.take(index)
+    return array.take(index, mode="clip")
 
 
 def group_sums(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -33,16 +40,18 @@ def group_sums(values: Tensor, groups: Tensor, count: int) -> Tensor:
     return np.add.reduceat(values, np.searchsorted(groups, np.arange(count)))
 
 
-def blocks_of(shape: tuple[int, ...], placement: Placement) -> list[slice]:
-    """Cut the first axis so that the temporaries of a pass stay in the cache.
-
-    JAX gets all at once, as its compiler leaves the temporaries out.
-    """
-    count = min(prod(shape) // _BLOCK, _MOST_BLOCKS, shape[0])
-    if placement.backend == "jax" or count < 2:
-        return [slice(None)]
+def blocks_of(shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Cut the first axis so that temporaries stay in the cache: (start, length)."""
+    count = max(1, min(prod(shape) // _BLOCK, _MOST_BLOCKS))
     step = -(-shape[0] // count)
-    return [slice(at, at + step) for at in range(0, shape[0], step)]
+    return [(at, min(step, shape[0] - at)) for at in range(0, shape[0], step)]
+
+
+def window(array: Tensor, start: Any, length: int, axis: int = 0) -> Tensor:
+    """Slice an axis. ``start`` is a host array, so one compilation serves any."""
+    if library_of(array) == "jax":
+        return sys.modules["jax"].lax.dynamic_slice_in_dim(array, start, length, axis)
+    return array[(*[slice(None)] * axis, slice(int(start), int(start) + length))]
 
 
 def assemble(
@@ -52,24 +61,19 @@ def assemble(
     if placement.backend == "jax":
         numpy = sys.modules["jax"].numpy
         whole = numpy.zeros(shape, placement.dtype, device=placement.device)
-        for row, part in parts:
-            whole = _writer()(whole, placement.put(part, as_float=True), row)
-        return whole
-    if placement.backend == "pytorch" and str(placement.device or "cpu") != "cpu":
+    elif str(placement.device or "cpu") != "cpu":
         whole = placement.put(0.0).new_zeros(shape)
     else:  # NumPy asks for huge pages, which are several times faster to fill
         whole = placement.put(np.zeros(shape, placement.dtype))
-    for row, part in parts:
-        whole[row : row + len(part)] = placement.put(part, as_float=True)
+    with placement.active():
+        for row, part in parts:
+            whole = _written(whole, placement.put(part, as_float=True), np.array(row))
     return whole
 
 
-@cache
-def _writer() -> Callable[..., Any]:
-    jax = sys.modules["jax"]
-    return jax.jit(
-        lambda whole, part, row: jax.lax.dynamic_update_slice_in_dim(
-            whole, part, row, 0
-        ),
-        donate_argnums=0,
-    )
+@consuming
+def _written(whole: Tensor, part: Tensor, row: Any) -> Tensor:
+    if library_of(whole) == "jax":
+        return sys.modules["jax"].lax.dynamic_update_slice_in_dim(whole, part, row, 0)
+    whole[int(row) : int(row) + len(part)] = part
+    return whole

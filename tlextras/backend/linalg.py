@@ -147,6 +147,14 @@ def polar(matrices: Tensor) -> Tensor:
 
 def partial_polar(matrices: Tensor) -> Tensor:
     """Return `polar` without the directions that a singular matrix leaves open."""
+    if (
+        library_of(matrices) == "pytorch"
+        and matrices.shape[-2] > 2 * matrices.shape[-1]
+    ):
+        columns, square = tl.qr(
+            matrices
+        )  # its SVD of tall matrices is four times slower
+        return columns @ partial_polar(square)
     left, values, right = tl.svd(matrices, full_matrices=False)
     kept = values > 8 * eps(values) * values[..., :1]
     return left @ (right * kept[..., None])

@@ -1,8 +1,8 @@
 """Where work runs: a backend, a precision and a device."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import tensorly as tl
 
 from ..exceptions import warn
 from .arrays import SUPPORTED, Tensor, dtype_of, library_of, to_host
-from .settings import full_precision, using
+from .settings import in_full_precision, using
 from .tree import map_arrays
 
 # Work on fewer cells runs on the host: a device would only wait for its launches.
@@ -67,6 +67,11 @@ class Placement:
             return _on_jax_device, (self.dtype, self.device.platform, self.device.id)
         return Placement, (self.backend, self.dtype, self.device)
 
+    @property
+    def compiles(self) -> bool:
+        """Whether passes are compiled here, so that one large call beats many small."""
+        return self.backend == "jax"
+
     def for_work(self, cells: int) -> "Placement":
         """Return this placement for work on so many cells, or the host for little."""
         return self if cells >= HOST_CELLS else HOST
@@ -78,11 +83,11 @@ class Placement:
             single = sys.modules["jax"].dtypes.canonicalize_dtype(float) != np.float64
         return replace(self, dtype=np.dtype(np.float32 if single else np.float64))
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
+    def active(self) -> AbstractContextManager[Any]:
         """Run backend code on arrays that lie here, at their full precision."""
-        with using(self.backend), full_precision(self.backend, self.device):
-            yield
+        if self.backend == "numpy" == tl.get_backend():
+            return nullcontext()
+        return in_full_precision(self.backend, self.device)
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Move the arrays among the arguments here, and call backend code on them."""
@@ -91,6 +96,9 @@ class Placement:
 
     def put(self, array: Any, as_float: bool = False) -> Tensor:
         """Move an array here, if it is not. Floats take this precision."""
+        if self.backend == "numpy" and type(array) is np.ndarray:
+            floats = as_float or array.dtype.kind == "f"
+            return np.asarray(array, self.dtype if floats else None, "C")
         if self.backend == "numpy" or library_of(array) != self.backend:
             array = to_host(array)
         dtype = dtype_of(array)
@@ -109,7 +117,11 @@ class Placement:
                 array = sys.modules["jax"].device_put(array, self.device)
             if array.devices() != {self.device}:
                 array = sys.modules["jax"].device_put(array, self.device)
-            return array.astype(dtype) if dtype.kind == "f" else array
+            return (
+                array
+                if array.dtype == dtype or dtype.kind != "f"
+                else array.astype(dtype)
+            )
         return array
 
     def cast(self, tensor: Tensor) -> Tensor:

@@ -65,6 +65,8 @@ def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
     before, after = shape[:mode], shape[mode + 1 :]
     if prod(before) == 1:
         product = apply_rows(factor, tensor.reshape(batch, size, -1))
+    elif prod(after) == 1 == n_starts == batch:
+        product = tensor.reshape(-1, size) @ factor[0].mT
     elif prod(after) == 1:
         product = dot_rows(factor, tensor.reshape(batch, -1, size)).mT
     elif batch == 1 < n_starts:
@@ -77,7 +79,8 @@ def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
 
 def expand_core(core: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
     """Multiply a core by a factor in each mode that has one."""
-    given = [(mode, f) for mode, f in enumerate(factors) if f is not None][::-1]
+    given = [(mode, f) for mode, f in enumerate(factors) if f is not None]
+    given = given if len(core) == 1 else given[::-1]  # the last step needs no copy
     # The mode that grows least goes first, to keep the steps between small.
     for mode, factor in sorted(
         given, key=lambda pair: pair[1].shape[2] / pair[1].shape[1]

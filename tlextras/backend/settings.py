@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import tensorly as tl
@@ -28,14 +28,20 @@ def on_host() -> AbstractContextManager[None]:
     return using("numpy")
 
 
-def full_precision(backend: str, device: Any) -> AbstractContextManager[Any]:
-    """Multiply float32 matrices in float32, and not in TF32 or in half precision.
+@contextmanager
+def in_full_precision(backend: str, device: Any) -> Iterator[None]:
+    """Use a backend, and multiply float32 matrices in float32: not in TF32 or less.
 
     A loss that is found by subtraction does not survive any less.
     """
-    if backend == "jax":
-        return sys.modules["jax"].default_matmul_precision("highest")
-    return _torch_in_full(device) if backend == "pytorch" else nullcontext()
+    with using(backend), ExitStack() as settings:
+        if backend == "jax":
+            settings.enter_context(
+                sys.modules["jax"].default_matmul_precision("highest")
+            )
+        elif backend == "pytorch":
+            settings.enter_context(_torch_in_full(device))
+        yield
 
 
 _lock = threading.Lock()

@@ -49,9 +49,17 @@ def unflatten(structure: Any, arrays: Iterator[Tensor]) -> Any:
 
 def map_arrays(function: Callable[[Tensor], Tensor], tree: T) -> T:
     """Return ``tree`` with ``function`` applied to each of its arrays."""
-    arrays: list[Tensor] = []
-    structure = flatten(tree, arrays)
-    return unflatten(structure, map(function, arrays))
+    found: Any = tree
+    if library_of(tree):
+        found = function(tree)
+    elif isinstance(tree, tuple | list):
+        found = _sequence(type(tree), [map_arrays(function, each) for each in tree])
+    elif isinstance(tree, dict):
+        found = {name: map_arrays(function, each) for name, each in tree.items()}
+    elif isinstance(tree, Node):
+        found = object.__new__(type(tree))
+        vars(found).update(map_arrays(function, vars(tree)))
+    return found
 
 
 def map_tuples(function: Callable[..., Tensor], *trees: Any) -> Any:

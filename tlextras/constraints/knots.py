@@ -8,7 +8,9 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Array, Tensor, compiled, fetch, padded_size
+from ..backend.indexing import blocks_of, window
 from ..backend.linalg import eps, sum_of_squares, symmetric_root
+from ..backend.products import sum_axes
 from ..data.dense import Dense
 from .banded import Span, Window, fibre_blocks, fit_spans, spans_of
 from .basis import is_determined
@@ -33,7 +35,7 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
     if not fibres.is_complete:
         counts = fetch(fibres.counts((1,)))[0]
     gappy = np.flatnonzero((counts > 0) & (counts < size))
-    root = _root(fibres, np.flatnonzero(counts == size))
+    root = _root(fibres, counts == size)
     blocks = list(fibre_blocks(fibres, gappy))
     scores: list[float] = []
     for spline in splines:
@@ -55,21 +57,29 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
     return scores
 
 
-def _root(fibres: Dense, chosen: Array) -> Tensor | None:
-    """Return at most I columns with the cross-products of some centred fibres."""
+def _root(fibres: Dense, complete: Array) -> Tensor | None:
+    """Return at most I columns with the cross-products of the centred complete fibres."""
+    place, chosen = fibres.placement, np.flatnonzero(complete)
     if not len(chosen):
         return None
-    blocks = (block[0] for block in fibre_blocks(fibres, chosen))
-    with fibres.placement.active():
+    with place.active():
         if len(chosen) <= fibres.shape[0]:
-            return tl.concatenate(list(blocks), axis=1)[:, : len(chosen)]
-        gram, left = 0, len(chosen)
-        for block in blocks:
-            gram, left = (
-                gram + block[:, :left] @ block[:, :left].mT,
-                left - block.shape[1],
+            blocks = [block[0] for block in fibre_blocks(fibres, chosen)]
+            return tl.concatenate(blocks, axis=1)[:, : len(chosen)]
+        flags = place.put(1.0 * complete)
+        return symmetric_root(
+            sum(
+                _gram(fibres.values, flags, np.array(start), length)
+                for start, length in blocks_of(fibres.shape[::-1])
             )
-        return symmetric_root(gram)
+        )
+
+
+@compiled
+def _gram(values: Tensor, flags: Tensor, start: Any, length: int) -> Tensor:
+    block = window(values, start, length, axis=1)
+    block = (block - sum_axes(block, (0,)) / len(block)) * window(flags, start, length)
+    return block @ block.mT
 
 
 def _complete_errors(root: Tensor, basis: Array, fibres: Dense) -> float:
@@ -92,21 +102,19 @@ def _scaled_rest(root: Tensor, span: Tensor, room: Tensor) -> Tensor:
 def _errors(values: Tensor, weights: Tensor, spans: list[Span]) -> Tensor:
     """Return each fibre's sum of squared leave-one-out errors."""
     state = 0 * values[0], 1 + 0 * values[0]
-    for span, window in zip(
-        spans[::-1], fit_spans(values, weights, spans), strict=True
-    ):
-        state = _add_errors(state, values, weights, span, window)
+    for span, found in zip(spans[::-1], fit_spans(values, weights, spans), strict=True):
+        state = _add_errors(state, values, weights, span, found)
     # A cell that alone fixes a coefficient has no room, but for what the ridge gives.
-    scored = state[1] > eps(values) ** 0.5 + 10 * window.doubt
-    return tl.where(scored & window.is_regular(), state[0], inf)
+    scored = state[1] > eps(values) ** 0.5 + 10 * found.doubt
+    return tl.where(scored & found.is_regular(), state[0], inf)
 
 
 @compiled
 def _add_errors(
-    state: Any, values: Tensor, weights: Tensor, span: Span, window: Window
+    state: Any, values: Tensor, weights: Tensor, span: Span, found: Window
 ) -> tuple[Tensor, Tensor]:
     """Add one span to the sums of errors, and to the least room of any cell."""
-    fitted, leverages = window.at(span)
+    fitted, leverages = found.at(span)
     seen = weights[span.levels] * (span.basis.sum(1) > 0)[:, None]
     room = 1 - leverages * seen
     errors = (values[span.levels] - fitted) * seen / (abs(room) + eps(room))

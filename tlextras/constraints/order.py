@@ -6,24 +6,17 @@ that of any prefix follows in the same way. All v_l are found by merging halves,
 with a binary search in each merge: exactly, in time I log^2 I and in memory I.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import tensorly as tl
 
 from ..backend import Array, Tensor, repeat_until
-from ..backend.indexing import group_sums, positions
+from ..backend.indexing import group_sums, positions, take
 from ..backend.linalg import running_min, tiny
 from ..data.checks import check_flag
 from .interface import Constraint
 
-
-class _Stretches(NamedTuple):
-    """For each level, the stretch with the largest mean that ends there."""
-
-    mean: Tensor
-    mass: Tensor  # its weight
-    first: Tensor  # where it starts, counted through all rows
+_BLOCK = 8  # levels below which merging halves is slow
+_TABLE = 2**13  # cells up to which a table of all stretches is faster than merging
 
 
 def _reverse(tensor: Tensor) -> Tensor:
@@ -34,74 +27,105 @@ def _rising(means: Tensor) -> Tensor:
     return _reverse(running_min(_reverse(means)))
 
 
-def _merged(own: _Stretches, sums: Tensor, weights: Tensor) -> _Stretches:
-    """Let the stretches of each right half reach into the left. All are (n, 2, half).
+def _merged(
+    means: Tensor, firsts: Tensor, sums: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Let the stretches of each right half reach into the left. All are (n, 2 half).
 
     Sums run outwards from the middle: a difference of two would lose tiny weights.
     """
-    count, _, half = sums.shape
-    fitted, left = running_min(_reverse(own.mean[:, 0])), _reverse(weights[:, 0])
-    left_sums, left = tl.cumsum(fitted * left, axis=-1), tl.cumsum(left, axis=-1)
-    sums, right = tl.cumsum(sums[:, 1], axis=-1), tl.cumsum(weights[:, 1], axis=-1)
+    count, half = len(sums), sums.shape[1] // 2
+    fitted, left = running_min(_reverse(means[:, :half])), _reverse(weights[:, :half])
+    left_sums, left = tl.cumsum(fitted * left, axis=1), tl.cumsum(left, axis=1)
+    sums, right = (tl.cumsum(each[:, half:], axis=1) for each in (sums, weights))
     # A level joins if its fit is above the mean of all that lies between. Written
     # with the falls of the fit, that test is the same for all levels of a pool.
     falls = (fitted[:, 1:] - fitted[:, :-1]) * left[:, :-1]
-    falls = tl.cumsum(tl.concatenate([0 * left[:, :1], falls], axis=1), axis=-1)
+    falls = tl.cumsum(tl.concatenate([0 * left[:, :1], falls], axis=1), axis=1)
     fitted, falls = fitted.reshape(-1), falls.reshape(-1)
 
     def bisect(state: tuple[Tensor, int]) -> tuple[tuple[Tensor, int], bool]:
-        reach, stride = state
-        probe = reach + stride
-        joins = fitted[probe] * right + falls[probe] >= sums
-        return (reach + stride * joins, stride // 2), False
+        reach, left_over = state
+        probe = reach + (stride := left_over // 2)
+        joins = take(fitted, probe) * right + take(falls, probe) >= sums
+        return (reach + stride * joins, left_over - stride), False
 
     origin = half * positions(count, sums)[:, None]
     reach = origin + 0 * positions(half, sums)
-    reach = repeat_until(bisect, (reach, half // 2), half.bit_length() - 1)[0]
-    mass = left.reshape(-1)[reach] + right
-    mean = (left_sums.reshape(-1)[reach] + sums) / mass
-    longer = _Stretches(mean, mass, 3 * origin + (half - 1) - reach)
-    better = mean > own.mean[:, 1]
-    return _Stretches(
-        *(
-            tl.stack([old[:, 0], tl.where(better, new, old[:, 1])], axis=1)
-            for old, new in zip(own, longer, strict=True)
-        )
+    reach = repeat_until(bisect, (reach, half), (half - 1).bit_length())[0]
+    longer = (take(left_sums, reach) + sums) / (take(left, reach) + right)
+    better = longer > means[:, half:]
+    means, firsts = (
+        tl.concatenate([old[:, :half], tl.where(better, new, old[:, half:])], axis=1)
+        for old, new in ((means, longer), (firsts, 3 * origin + (half - 1) - reach))
     )
+    return means, firsts
 
 
-def _stretches(sums: Tensor, weights: Tensor, non_negative: bool) -> _Stretches:
-    """Find them for rows (n, I), which come back lengthened to a power of two."""
+def _within_rows(sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Try every stretch of short rows (n, I), in a table [start, end, row]."""
     count, size = sums.shape
-    spare = 2 ** (size - 1).bit_length() - size
-    sums, weights = (
-        tl.concatenate([each, each[:, :spare]], axis=1)
-        for each in (sums, weights + tiny(sums))
-    )
-    found = _Stretches(sums / weights, weights, positions(count * (size + spare), sums))
-    for step in range((size - 1).bit_length()):
-        *own, sums, weights = (
-            each.reshape(-1, 2, 2**step) for each in (*found, sums, weights)
+    levels = positions(size, sums)
+    inside = (levels[:, None] <= levels)[..., None]
+    total, mass = (tl.cumsum(each.mT * inside, axis=1) for each in (sums, weights))
+    table = tl.where(inside, total / (mass + ~inside), -np.inf)
+    firsts = tl.argmax(table, axis=0).mT + size * positions(count, sums)[:, None]
+    return tl.max(table, axis=0).mT, firsts
+
+
+def _within_blocks(sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Do the same for many very short rows, one length of stretch at a time."""
+    count, size = sums.shape
+    sums, weights = (tl.stack(list(each.mT)) for each in (sums, weights))
+    total, mass, means = sums, weights, sums / weights
+    firsts = own = positions(count * size, sums).reshape(count, size).mT
+    for back in range(1, size):
+        total, mass = total[1:] + sums[:-back], mass[1:] + weights[:-back]
+        better = (longer := total / mass) > means[back:]
+        means, firsts = (
+            tl.concatenate([old[:back], tl.where(better, new, old[back:])])
+            for old, new in ((means, longer), (firsts, own[:-back]))
         )
-        found = _merged(_Stretches(*own), sums, weights)
-    mean, mass, first = (each.reshape(count, -1) for each in found)
-    mean = tl.where(mean > 0, mean, 0.0) if non_negative else mean
-    return _Stretches(mean, mass, first)
+    return means.mT, firsts.mT
 
 
-def _explained(found: _Stretches) -> Tensor:
+def _stretches(
+    sums: Tensor, weights: Tensor, non_negative: bool
+) -> tuple[Tensor, Tensor]:
+    """Return v for rows (n, I), and the level at which each of its stretches starts."""
+    count, size = sums.shape
+    longest = max(_BLOCK, _TABLE // (count * size))
+    n_merges = ((size - 1) // longest).bit_length()
+    length = ((size - 1) >> n_merges) + 1
+    whole = length << n_merges
+    given = [
+        tl.concatenate([each, each[:, : whole - size]], axis=1)
+        for each in (sums, weights + tiny(sums))
+    ]
+    within = _within_rows if longest > _BLOCK else _within_blocks
+    found = within(*(each.reshape(-1, length) for each in given))
+    while (length := 2 * length) <= whole:
+        found = _merged(*(each.reshape(-1, length) for each in (*found, *given)))
+    means, firsts = (each.reshape(count, -1)[:, :size] for each in found)
+    means = tl.where(means > 0, means, 0.0) if non_negative else means
+    return means, firsts - whole * positions(count, sums)[:, None]
+
+
+def _explained(means: Tensor, firsts: Tensor, weights: Tensor) -> Tensor:
     """Return the sum of squares of the fit to each prefix, by doubling its pools."""
-    count, size = found.mean.shape
-    gains = (found.mean**2 * found.mass).reshape(-1)
-    # Entry 0 stands for the empty prefix, so `first` points to the level before.
-    earlier = (found.first * (found.first % size > 0)).reshape(-1)
-    state = tuple(tl.concatenate([0 * each[:1], each]) for each in (gains, earlier))
+    count, size = means.shape
+    # Column 0 stands for the empty prefix, so `firsts` points to the level before.
+    zero, origin = 0 * firsts[:, :1], (size + 1) * positions(count, means)[:, None]
+    earlier = tl.concatenate([zero, firsts], axis=1) + origin
+    mass = tl.cumsum(tl.concatenate([0 * means[:, :1], weights], axis=1), axis=1)
+    squares = tl.concatenate([0 * means[:, :1], means * means], axis=1)
 
     def double(state: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], bool]:
         gains, earlier = state
-        return (gains + gains[earlier], earlier[earlier]), False
+        return (gains + take(gains, earlier), take(earlier, earlier)), False
 
-    return repeat_until(double, state, size.bit_length() - 1)[0][1:].reshape(count, -1)
+    gains = squares * (mass - take(mass, earlier))
+    return repeat_until(double, (gains, earlier), (size - 1).bit_length())[0][:, 1:]
 
 
 class _Ordered(Constraint):
@@ -147,9 +171,7 @@ class Isotonic(_Ordered):
                 group_sums(each.mT[self.order], ranks, self.n_times).mT
                 for each in (sums, weights)
             )
-        fitted = _rising(
-            _stretches(sums, weights, self.non_negative).mean[:, : self.n_times]
-        )
+        fitted = _rising(_stretches(sums, weights, self.non_negative)[0])
         return fitted if self.order is None else fitted[:, self.rank_of_level]
 
 
@@ -158,9 +180,9 @@ class _SinglePeak(_Ordered):
 
     def regress(self, sums: Tensor, weights: Tensor) -> Tensor:
         count, size = sums.shape
-        both = (tl.concatenate([each, _reverse(each)]) for each in (sums, weights))
-        found = _stretches(next(both), next(both), self.non_negative)
-        means, gains = found.mean[:, :size], _explained(found)[:, :size]
+        sums, weights = (tl.concatenate([x, _reverse(x)]) for x in (sums, weights))
+        means, firsts = _stretches(sums, weights, self.non_negative)
+        gains = _explained(means, firsts, weights)
         # A rise that ends at l meets a fall over the I - 1 - l levels after it.
         later = [_reverse(gains[count:])[:, 1:], 0 * gains[:count, :1]]
         end = tl.argmax(gains[:count] + tl.concatenate(later, axis=1), axis=-1)[:, None]

@@ -14,13 +14,21 @@ from typing import Any, Self
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Placement, Tensor, compiled, fetch, map_tuples
-from ..backend.indexing import assemble, blocks_of
+from ..backend import (
+    Array,
+    Placement,
+    Tensor,
+    compiled,
+    consuming,
+    fetch,
+    map_tuples,
+)
+from ..backend.indexing import assemble, blocks_of, window
 from ..backend.linalg import sum_of_squares
 from ..backend.products import contract_all_but, expand, mode_product, sum_axes, unfold
-from .offsets import Term, Terms, centred_in_turn, other_axes, regress_on_terms
+from .offsets import Term, Terms, model_means, other_axes, regress_on_terms
 
-_SKETCH = 1000  # sums of fibres from which singular vectors are estimated
+_SAMPLE = 500  # fibres, and as many sums of them, that show the singular vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +107,19 @@ class Dense:
         """Multiply by a number, or by an array with all axes."""
         return self._mapped(_times, beside=(np.asarray(multipliers),))
 
-    def minus(self, model: Any = None, offsets: Sequence[Tensor] = ()) -> Self:
-        """Subtract a model and offsets in the observed cells."""
-        return self._mapped(_minus, model, tuple(offsets))
+    def minus(
+        self, model: Any = None, offsets: Sequence[Tensor] = (), spent: Tensor = None
+    ) -> Self:
+        """Subtract a model and offsets in the observed cells.
 
-    def filled(self, offsets: Sequence[Tensor]) -> "Dense":
-        """Return a complete array: this one plus offsets in every cell."""
-        whole = Dense(self.values, None, self.placement)
-        return whole.minus(offsets=[-each for each in offsets])
+        The result may take over the memory of a ``spent`` array like this one.
+        """
+        return self._mapped(_minus, model, tuple(offsets), spent)
+
+    def filled(self, terms: Terms) -> "Dense":
+        """Fill the missing cells from a regression of the others on offset terms."""
+        offsets = tuple(regress_on_terms(self, terms))
+        return Dense(self._mapped(_filled, beside=offsets).values, None, self.placement)
 
     def without_missing(self, mask: Tensor | None) -> "Dense":
         """Mark as missing what is NaN, or False in a mask."""
@@ -136,12 +149,20 @@ class Dense:
 
     def misfit(self, model: Any, terms: Terms) -> tuple[list[Tensor], float]:
         """Return a model's best offsets and its loss, for data free of offsets."""
-        if terms and not self.is_complete:
-            offsets, rest = self.minus(model).without_offsets(terms)
-            return offsets, rest.total
-        offsets = self.own_offsets(model, terms)
+        offsets = self.best_offsets(model, terms)
         parts = [each for _, each in self.blocks(_misfit, model, tuple(offsets))]
         return offsets, sum(map(float, parts))
+
+    def best_offsets(self, model: Any, terms: Terms) -> list[Tensor]:
+        """Return the offsets of a model's residuals, for data free of offsets."""
+        if self.is_complete or not terms:
+            return self.own_offsets(model, terms)
+        parts = zip(
+            *(p for _, p in self.blocks(_rest_sums, model, rest=terms)), strict=True
+        )
+        return regress_on_terms(
+            self, terms, self.placement.run(_joined, [*parts], terms)
+        )
 
     def own_offsets(self, model: Any, terms: Terms) -> list[Tensor]:
         """Return the offsets that cancel a model's means over all cells."""
@@ -159,11 +180,19 @@ class Dense:
     def leading_rows(self, mode: int, count: int) -> Array:
         """Return about the leading singular vectors of a mode, at most ``count``.
 
-        They are those of a sketch, in which every fibre is added with a random sign.
+        They are those of a sample of the fibres, and of random sums over all fibres,
+        which hold what the sample has missed.
         """
-        rng, size = np.random.default_rng(0), self.shape[mode]
-        signs = rng.choice([-1.0, 1.0], max(1, self.size // size // _SKETCH))
-        sketch = self.placement.run(_sketch, self.values, signs, mode)
+        rng, shape = np.random.default_rng(0), self.shape
+        size, n_fibres = shape[mode], self.size // shape[mode]
+        picks = mixes = None
+        end = max({0, len(shape) - 1} - {mode}, key=shape.__getitem__)
+        if n_fibres > 4 * _SAMPLE:
+            picks = np.sort(rng.choice(n_fibres, _SAMPLE, replace=False))
+            count_mixes = -(-_SAMPLE * shape[end] // n_fibres)
+            mixes = rng.standard_normal((count_mixes, shape[end]))
+            mixes *= (_SAMPLE / (count_mixes * n_fibres)) ** 0.5
+        sketch = self.placement.run(_sketch, self.values, picks, mixes, mode, end)
         if size <= 4 * count + 10:
             gram = fetch(self.placement.run(_gram, sketch))
             return np.linalg.eigh(gram)[1].T[::-1][:count]
@@ -184,34 +213,59 @@ class Dense:
     ) -> Iterator[tuple[int, Tensor]]:
         """Call a function for blocks of mode 0. ``beside`` are cut like the data."""
         model, beside = map_tuples(self.placement.put, (model, beside))
-        for rows in blocks_of(self.shape, self.placement):
-
-            def cut(array: Tensor, rows: slice = rows) -> Tensor:
-                whole = rows.stop is None or not array.ndim or len(array) == 1
-                return array if whole else array[rows]
-
-            part = model
-            if model is not None and rows.stop is not None:
-                core, (first, *others) = model
-                core, first = (cut(core), None) if first is None else (core, first)
-                part = core, (None if first is None else first[:, rows], *others)
-            arrays = map_tuples(cut, (self.values, self.weights, beside))
+        arrays = self.values, self.weights, beside
+        for start, length in blocks_of(self.shape):
             with self.placement.active():
-                found = function(*arrays, part if rest is None else rest)
-            yield rows.start or 0, found
+                found = _block(function, np.array(start), length, arrays, model, rest)
+            yield start, found
 
-    def _mapped(self, function: Any, model: Any = None, beside: Any = ()) -> Self:
-        parts = self.blocks(function, model, beside)
-        if len(blocks_of(self.shape, self.placement)) == 1:
-            return replace(
-                self, values=self.placement.put(next(parts)[1], as_float=True)
+    def _mapped(
+        self, function: Any, model: Any = None, beside: Any = (), spent: Tensor = None
+    ) -> Self:
+        if self.placement.compiles or len(blocks_of(self.shape)) == 1:
+            values = self.placement.run(
+                _whole if spent is None else _over,
+                spent,
+                function,
+                self.values,
+                self.weights,
+                beside,
+                model,
             )
+            return replace(self, values=self.placement.put(values, as_float=True))
+        parts = self.blocks(function, model, beside)
         return replace(self, values=assemble(parts, self.shape, self.placement))
 
 
 def model_values(model: Any, offsets: Sequence[Tensor], placement: Placement) -> Tensor:
     """Return the values of a model and its offsets, formed where they are wanted."""
     return placement.run(_model_values, model, tuple(offsets))
+
+
+@compiled
+def _block(
+    function: Any, start: Any, length: int, arrays: Any, model: Any, rest: Any
+) -> Any:
+    def cut(array: Tensor) -> Tensor:
+        shared = not array.ndim or len(array) == 1
+        return array if shared else window(array, start, length)
+
+    if model is not None:
+        core, (first, *others) = model
+        if first is None:
+            core = window(core, start, length)
+        else:
+            first = window(first, start, length, axis=1)
+        model = core, (first, *others)
+    last = (model,) if rest is None else (rest,) if model is None else (model, rest)
+    return function(*map_tuples(cut, arrays), *last)
+
+
+def _applied(_: Tensor, function: Any, *arguments: Any) -> Tensor:
+    return function(*arguments)
+
+
+_whole, _over = compiled(_applied), consuming(_applied)
 
 
 def _batch(model: Any) -> Any:
@@ -226,66 +280,67 @@ def _model_values(model: Any, offsets: tuple[Tensor, ...]) -> Tensor:
 _total, _sums = compiled(sum_of_squares), compiled(sum_axes)
 
 
-@compiled
 def _level_largest(values: Tensor, _: Any, __: Any, mode: int) -> Tensor:
     return tl.max(abs(unfold(values[None], mode)[0]), axis=1)
 
 
-@compiled
 def _squares(values: Tensor, _: Any, __: Any, axes: tuple[int, ...]) -> Tensor:
     return sum_axes(values * values, axes)
 
 
-@compiled
 def _times(values: Tensor, _: Any, multipliers: tuple[Tensor], __: Any) -> Tensor:
     return values * multipliers[0]
 
 
-@compiled
 def _seen(values: Tensor, _: Any, masks: tuple[Tensor], __: Any = None) -> Tensor:
     return values == values if masks[0] is None else (values == values) & masks[0]
 
 
-@compiled
 def _zeroed(values: Tensor, *rest: Any) -> Tensor:
     return tl.where(_seen(values, *rest), values, 0.0)
 
 
-@compiled
+def _filled(values: Tensor, weights: Tensor, offsets: Any, _: Any) -> Tensor:
+    return tl.where(weights > 0, values, sum(offsets))
+
+
 def _with_nan(values: Tensor, weights: Tensor, *_: Any) -> Tensor:
     return tl.where(weights > 0, values, np.nan)
 
 
-@compiled
 def _minus(values: Tensor, weights: Tensor, offsets: Any, model: Any) -> Tensor:
-    if model is not None:
-        values = values - expand(*_batch(model))[0]
+    # Steps in place save temporaries, so the first one makes an array of our own.
+    if model is None:
+        rest, offsets = values - offsets[0] if offsets else values * 1, offsets[1:]
+    else:
+        rest = expand(*_batch((-model[0], model[1])))[0]
+        rest += values
     for offset in offsets:
-        values = values - offset
-    return values if weights is None else values * weights
+        rest -= offset
+    if weights is not None:
+        rest *= weights
+    return rest
 
 
-@compiled
 def _misfit(*arguments: Any) -> Tensor:
     return sum_of_squares(_minus(*arguments))
 
 
+def _rest_sums(*arguments: Any) -> list[Tensor]:
+    *given, terms = arguments
+    rest = _minus(*given)
+    return [sum_axes(rest, other_axes(rest.ndim, term)) for term in terms]
+
+
+@compiled
+def _joined(parts: list[tuple[Tensor, ...]], terms: Terms) -> list[Tensor]:
+    pairs = zip(parts, terms, strict=True)
+    return [tl.concatenate(each) if 0 in term else sum(each) for each, term in pairs]
+
+
 @compiled
 def _own_offsets(model: Any, terms: Terms) -> list[Tensor]:
-    def means(term: Term) -> Tensor:
-        core, factors = _batch(model)
-        for mode in other_axes(len(factors), term):
-            own, axis = (
-                (core, mode + 1) if factors[mode] is None else (factors[mode], 2)
-            )
-            own = sum_axes(own, (axis,)) / own.shape[axis]
-            if factors[mode] is None:
-                core = own
-            else:
-                factors = (*factors[:mode], own, *factors[mode + 1 :])
-        return -expand(core, factors)[0]
-
-    return centred_in_turn([means(term) for term in terms], terms)
+    return [-each[0] for each in model_means(_batch(model), terms)]
 
 
 @compiled
@@ -299,17 +354,14 @@ def _cross(values: Tensor, model: Any, mode: int) -> Tensor:
 
 
 @compiled
-def _sketch(values: Tensor, signs: Tensor, mode: int) -> Tensor:
-    matrix, count = unfold(values[None], mode)[0], len(signs)
-    if count == 1:
+def _sketch(
+    values: Tensor, picks: Tensor, mixes: Tensor, mode: int, end: int
+) -> Tensor:
+    matrix = unfold(values[None], mode)[0]
+    if picks is None:
         return matrix
-    width = matrix.shape[1] // count
-    if mode == values.ndim - 1:  # the fibres are rows in memory
-        sums = signs @ matrix.mT[: count * width].reshape(count, -1)
-        sums = sums.reshape(width, -1).mT
-    else:
-        sums = signs @ matrix[:, : count * width].reshape(-1, count, width)
-    return tl.concatenate([sums, matrix[:, count * width :]], axis=1)
+    sums = unfold(mode_product(values[None], mixes[None], end), mode)[0]
+    return tl.concatenate([matrix[:, picks], sums], axis=1)
 
 
 @compiled

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import tensorly as tl
 
 from ..backend import Tensor, compiled
-from ..backend.linalg import damping, eps, tiny
-from ..backend.products import sum_axes
+from ..backend.linalg import damping, eps, mean_last, tiny
+from ..backend.products import expand, sum_axes
 from .checks import is_sequence
 from .labels import Labels
 
@@ -81,14 +81,29 @@ def term_sums(tensor: Tensor, term: Term) -> Tensor:
     return sum_axes(tensor, tuple(a + 1 for a in other_axes(tensor.ndim - 1, term)))
 
 
-def split_means(tensor: Tensor, terms: Terms) -> tuple[tuple[Tensor, ...], Tensor]:
-    """Split a batch of tensors into each term's means, in turn, and the rest."""
+def per_level(terms: Terms) -> Terms:
+    """Return terms for a stack of arrays, each of which has offsets of its own."""
+    return tuple((0, *(mode + 1 for mode in term)) for term in terms)
+
+
+def term_means(tensor: Tensor, terms: Terms) -> list[Tensor]:
+    """Return the offsets that a batch of complete tensors holds."""
+    terms = per_level(terms)
+    return centred_in_turn([_term_means(tensor, term) for term in terms], terms)
+
+
+def model_means(model: Any, terms: Terms) -> list[Tensor]:
+    """Return `term_means` of a batch of models, from the means of their factors."""
     means = []
     for term in terms:
-        sums = term_sums(tensor, term)
-        means.append(sums * (prod(sums.shape) / prod(tensor.shape)))
-        tensor = tensor - means[-1]
-    return tuple(means), tensor
+        core, factors = model[0], list(model[1])
+        for mode in other_axes(len(factors), term):
+            if factors[mode] is None:
+                core = sum_axes(core, (mode + 1,)) / core.shape[mode + 1]
+            else:
+                factors[mode] = mean_last(factors[mode])
+        means.append(expand(core, factors))
+    return centred_in_turn(means, per_level(terms))
 
 
 def _term_means(array: Tensor, term: Term) -> Tensor:
@@ -104,13 +119,14 @@ def centred_in_turn(means: Sequence[Tensor], terms: Terms) -> list[Tensor]:
     return offsets
 
 
-def regress_on_terms(data: Any, terms: Terms) -> list[Tensor]:
+def regress_on_terms(data: Any, terms: Terms, sums: Any = None) -> list[Tensor]:
     """Return the least-squares offsets of the observed cells, centred in turn.
 
+    ``sums`` for each term put other values in place of those of the data.
     With missing cells, conjugate gradients solve the normal equations. These hold
     only the counts of cells that two terms share, so no step reads the data.
     """
-    run, sums = data.placement.run, [data.sums(term) for term in terms]
+    run, sums = data.placement.run, sums or [data.sums(term) for term in terms]
     if data.is_complete:
         return run(_from_sums, sums, data.size, terms)
     tables = [[data.counts(tuple(sorted({*a, *b}))) for b in terms] for a in terms]

@@ -11,8 +11,17 @@ from typing import Any, Self
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Node, Placement, Tensor, compiled, fetch, padded_size
-from ..backend.indexing import assemble, group_sums, positions
+from ..backend import (
+    Array,
+    Node,
+    Placement,
+    Tensor,
+    compiled,
+    consuming,
+    fetch,
+    padded_size,
+)
+from ..backend.indexing import assemble, group_sums, positions, window
 from ..backend.linalg import any_root
 from ..backend.products import sum_axes
 from .dense import Dense
@@ -80,15 +89,21 @@ class Rows(Dense):
     def packed(self, matrices: Sequence[Tensor]) -> Tensor:
         """Copy a matrix for each set into chunks like these."""
         shape = (*self.chunks.present.shape[:2], matrices[0].shape[1])
+        if self.lengths == (shape[1],) * shape[0] and self.placement.compiles:
+            floats = [self.placement.put(each, as_float=True) for each in matrices]
+            return self.placement.run(_stack, floats)
         parts = zip(self.starts, matrices, strict=True)
         flat = assemble(parts, (shape[0] * shape[1], shape[2]), self.placement)
         return flat.reshape(shape)
 
     def unpacked(self, chunks: Tensor) -> list[Tensor]:
         """Undo `packed`."""
+        if chunks.ndim == 3 and self.lengths == (chunks.shape[1],) * len(chunks):
+            return list(chunks)
         flat = chunks.reshape(-1, chunks.shape[-1])
         pairs = zip(self.starts, self.lengths, strict=True)
-        return [flat[start : start + length] for start, length in pairs]
+        with self.placement.active():
+            return [_window(flat, np.array(start), length) for start, length in pairs]
 
     def column_sums(self, values: Tensor | None) -> Tensor:
         """Return (K, J) sums of an array like this one, or without one (K, 1) sizes."""
@@ -146,8 +161,8 @@ class Rows(Dense):
             None if scores is None else self.placement.put(patterns)[self.chunks.owner]
         )
         parts = self.blocks(_chunk_losses, beside=(scores, own))
-        losses = assemble(parts, (self.shape[0], 1, 1), self.placement)
-        return fetch(self.column_sums(losses))[:, 0]
+        losses = assemble(parts, (self.shape[0], 1), self.placement)
+        return fetch(self.placement.run(Chunks.per_set, self.chunks, losses))[:, 0]
 
     def _count(self, flags: Tensor) -> Array:
         return fetch(self.column_sums(flags))[:, 0].astype(int)
@@ -160,6 +175,9 @@ class Rows(Dense):
         used = places < counts[:, None]
         ranks = used * ((np.cumsum(counts) - counts)[:, None] + places)
         return self.placement.run(_gather, arrays, flags, ranks, used[..., None])
+
+
+_window, _stack = compiled(window), compiled(tl.stack)
 
 
 @compiled
@@ -180,23 +198,22 @@ def _flags(weights: Tensor | None, chunks: Chunks, complete: bool) -> Tensor:
 
 @compiled
 def _column_sums(values: Tensor, chunks: Chunks) -> Tensor:
-    return chunks.per_set(sum_axes(values, (1,))[:, 0])
+    return chunks.per_set((chunks.present.mT @ values)[:, 0])
 
 
-@compiled
+@consuming
 def _shifted(values: Tensor, seen: Tensor, means: Tensor, chunks: Chunks) -> Tensor:
     values -= means[chunks.owner][:, None]
     values *= seen
     return values
 
 
-@compiled
+@consuming
 def _scaled(values: Tensor, multipliers: Tensor) -> Tensor:
     values *= multipliers
     return values
 
 
-@compiled
 def _grams(values: Tensor, _: Any, flags: tuple[Tensor], wide: Placement) -> Tensor:
     values = wide.cast(values if flags[0] is None else values * flags[0])
     return values.mT @ values
@@ -225,10 +242,10 @@ def _spread(
     return rows + extra.reshape(-1, extra.shape[-1])[index] * flags
 
 
-@compiled
 def _chunk_losses(values: Tensor, weights: Tensor, model: Any, _: Any) -> Tensor:
     if model[0] is not None:
-        values = values - model[0] @ model[1]
-        values = values if weights is None else values * weights
+        rest = model[0] @ model[1]
+        rest -= values
+        values = rest if weights is None else rest * weights
     flat = values.reshape(len(values), 1, -1)
-    return flat @ flat.mT
+    return (flat @ flat.mT)[:, 0]

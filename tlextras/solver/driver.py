@@ -13,10 +13,12 @@ from ..backend import (
     Node,
     Placement,
     Tensor,
+    choose,
     compiled,
     compiles_per_shape,
     map_arrays,
     map_tuples,
+    per_start,
     scan,
     to_host,
 )
@@ -68,10 +70,6 @@ class _State(NamedTuple):
     rest: Tensor  # (S,) one once a sweep has gained nothing worth another, else zero
 
 
-def _per_start(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape((-1,) + (1,) * (like.ndim - 1))
-
-
 @compiled
 def _advance(
     sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor
@@ -85,7 +83,7 @@ def _advance(
     def step(state: _State) -> _State:
         momentum = state.streak / (state.streak + 3)
         ahead = map_tuples(
-            lambda now, before: now + _per_start(momentum, now) * (now - before),
+            lambda now, before: now + per_start(momentum, now) * (now - before),
             state.current,
             state.previous,
         )
@@ -95,11 +93,7 @@ def _advance(
         lowest = tl.where(loss < state.loss, loss, state.loss)
         resting = (state.known - loss + noise <= tol * loss) | (state.loss <= 8 * noise)
         return _State(
-            map_tuples(
-                lambda new, old: tl.where(_per_start(accepted, new), new, old),
-                swept,
-                state.current,
-            ),
+            choose(accepted, swept, state.current),
             state.current,
             (state.streak + 1) * accepted,
             lowest,
@@ -189,13 +183,13 @@ def run_als(
     stage: str = "fit",
     to_beat: float = inf,
     prune: bool = True,
-    nearly_done: bool = False,
+    rest_tol: float = 0.0,
 ) -> None:
     """Advance each run in place, by at most ``options.n_iter_max`` sweeps.
 
     A run with a history continues it. With ``prune``, a run is dropped when it
-    cannot reach the best loss, or ``to_beat``. Runs that are ``nearly_done`` may
-    end within their first round. The parameters stay where they were swept.
+    cannot reach the best loss, or ``to_beat``. In the first round, a sweep that gains
+    less than ``rest_tol`` ends a run at once. The parameters stay where they were swept.
     """
     placement = options.site(sweep.work())
     noise, total = sweep.noise(options), float(sweep.total)
@@ -206,13 +200,13 @@ def run_als(
             _Batch.of(runs[at : at + width], width, placement)
             for at in range(0, len(runs), width)
         ]
-        tols = placement.put(options.tol), placement.put(0.0)
+        tols = placement.put(rest_tol), placement.put(0.0)
         live, n_swept = list(runs), 0
         while live:
             n_sweeps = min(ROUND, options.n_iter_max - n_swept)
             n_swept += n_sweeps
             for batch in batches:
-                batch.advance(sweep, n_sweeps, tols[n_swept > ROUND or not nearly_done])
+                batch.advance(sweep, n_sweeps, tols[n_swept > ROUND])
             best = min(to_beat, *(run.loss for run in runs))
             for run in live:
                 rival = best if prune else inf

@@ -111,10 +111,21 @@ def _follow(
         tol = max(options.tol / 10, _LOOSE * gain / (here.loss + route.noise))
         trial = Run(here.start, list(run.losses), list(run.sizes))
         inner = replace(options.limited(count, tol), verbose=False)
-        run_als(here.sweep, [trial], inner, to_beat=to_beat)
+        run_als(
+            here.sweep, [trial], inner, to_beat=to_beat, rest_tol=options.tol / 1000
+        )
         bar.show(len(trial.losses) - known, run.loss / here.sweep.total, 1)
         if (promised := here.loss - trial.loss) <= enough:
             run.status = run.verdict(route.noise)
+            return
+        # Far from any swamp, the gains shrink by a steady factor or faster.
+        exhausted = trial.at_rest or trial.gain(4) <= promised / 100
+        if exhausted and promised**2 <= enough * (gain or here.loss):
+            run.parameters, run.status = (
+                here.lift(trial.parameters),
+                trial.verdict(route.noise),
+            )
+            run.losses, run.sizes = trial.losses, trial.sizes
             return
         there = route.near(here.lift(trial.parameters), here)
         if there is None or there.loss > here.loss + 8 * route.noise:

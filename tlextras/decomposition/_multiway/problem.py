@@ -39,7 +39,7 @@ class Problem:
                     f"The term {term} in offsets has a constant for every cell, which "
                     "leaves nothing to fit. Leave out at least one mode."
                 )
-        data, unit = in_safe_unit(cells.read())
+        data, unit = in_safe_unit(cells.read(), cells.placement.dtype)
         removed, rest = data.without_offsets(terms)
         return cls(
             rest, terms, removed, data.total, unit, cells.labels, cells.placement

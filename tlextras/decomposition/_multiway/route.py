@@ -12,12 +12,15 @@ from .stand_in import StandIn
 from .starts import filled
 from .sweep import Direct, sweep_for
 
+_EVEN = 0.95  # of the mean share of observed cells: slabs above it need no exact step
+
 
 class Moving(Route):
     """The way to the ``exact`` data, whose losses are too low by ``lost``."""
 
     def __init__(self, exact: StandIn, lost: float, options: Options) -> None:
         self.exact, self.lost, self.options = exact, lost, options
+        self._spent: Tensor = None  # the last residuals, whose memory serves again
         self.total = exact.data.total + lost
         self.noise = float(np.finfo(exact.data.placement.dtype).eps) * self.total
 
@@ -39,7 +42,7 @@ class Moving(Route):
         sweep = sweep_for(exact.model, exact.data, self.lost)
         run.parameters = sweep.resume(exact.lower(run.parameters), exact.data)
         run_als(
-            sweep, [run], options, stage="polish", to_beat=to_beat, nearly_done=True
+            sweep, [run], options, stage="polish", to_beat=to_beat, rest_tol=options.tol
         )
         run.parameters = exact.lift(sweep.unwrap(run.parameters))
 
@@ -54,8 +57,10 @@ class Moving(Route):
             loss = lost + small.data.misfit(low, model.terms)[1]
         else:
             parameters = self._level_by_level(parameters)
-            rest = data.minus(parameters).without_offsets(model.terms)[1]
-            loss = rest.total
+            rest = data.minus(
+                parameters, data.best_offsets(parameters, model.terms), self._spent
+            )
+            loss, self._spent = rest.total, rest.values
             small = StandIn.of(replace(rest, weights=None), model)
             small = self._placed(small.around(parameters, earlier))
             low = small.lower(parameters, every=True)
@@ -70,8 +75,11 @@ class Moving(Route):
     def _level_by_level(self, parameters: Parameters) -> Parameters:
         """Update each factor exactly, which filling cannot where a slab has gaps."""
         data, model = self.exact.data, self.exact.original
+        shares = [data.observed_share(mode) for mode in range(len(data.shape))]
+        if all(each.min() > _EVEN * each.mean() for each in shares):
+            return parameters
         if model.terms:
-            data = data.minus(offsets=data.misfit(parameters, model.terms)[0])
+            data = data.minus(offsets=data.best_offsets(parameters, model.terms))
         return fetch(
             data.placement.run(_improved, model, data.values, data.weights, parameters)
         )

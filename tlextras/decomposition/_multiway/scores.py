@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from ...backend import HOST, Array, fetch, on_host
 from ...backend.products import expand_core, khatri_rao
 from ...data.dense import Dense
-from ...data.offsets import Terms
+from ...data.offsets import Terms, per_level
 
 
 def design_of(core: Array, factors: Sequence[Array], mode: int, reduced: bool) -> Array:
@@ -29,7 +29,7 @@ def design_of(core: Array, factors: Sequence[Array], mode: int, reduced: bool) -
 
 def without_terms(arrays: Array, observed: Array | None, terms: Terms) -> Array:
     """Remove offsets from a stack of arrays, and return their cells as rows."""
-    stacked = tuple((0, *(mode + 1 for mode in term)) for term in terms)
+    stacked = per_level(terms)
     if observed is None:
         rest = Dense(arrays, None, HOST).without_offsets(stacked)[1].values
         return rest.reshape(len(arrays), -1)
@@ -61,7 +61,7 @@ def score_rows(rows: Dense, design: Array, terms: Terms, non_negative: bool) -> 
         return least_norm(regressors, targets, 1.0)
 
     basis, mix = np.linalg.qr(without_terms(design, None, terms).T)
-    rest = rows.without_offsets(tuple((0, *(m + 1 for m in t)) for t in terms))[1]
+    rest = rows.without_offsets(per_level(terms))[1]
     flat = Dense(rest.values.reshape(rows.shape[0], -1), None, rows.placement)
     scores = solve(mix.T, fetch(flat.contract(basis.T, 1).values))
     counts = np.rint(rows.observed_share(0) * len(basis))

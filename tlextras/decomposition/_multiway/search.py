@@ -84,6 +84,6 @@ def _through_stand_ins(
         budget = options.limited(
             options.n_iter_max // 20 * 10, max(options.tol, _ROUGH)
         )
-        run_als(sweep, found, budget, stage="compressed")
+        run_als(sweep, found, budget, stage="compressed", rest_tol=budget.tol)
         runs += refine(route, found, rough.lift, 0.0, options)
     return runs

@@ -53,8 +53,8 @@ def filled(target: StandIn) -> StandIn:
     """Fill any missing cells from the main effects of the modes."""
     if (data := target.data).is_complete:
         return target
-    effects, rest = data.without_offsets(tuple((m,) for m in range(len(data.shape))))
-    return StandIn.of(rest.filled(effects), target.original)
+    effects = tuple((mode,) for mode in range(len(data.shape)))
+    return StandIn.of(data.filled(effects), target.original)
 
 
 def _plain_starts(

@@ -1,5 +1,6 @@
 """Sweeps of a CP or Tucker model, for complete data and for missing cells."""
 
+from collections.abc import Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from ...backend import Tensor
 from ...backend.linalg import inner
 from ...backend.products import expand
 from ...data.dense import Dense
-from ...data.offsets import split_means, term_sums
+from ...data.offsets import model_means, term_means, term_sums
 from ...solver import Sweep, with_batch
 from .model import Model, Parameters
 
@@ -77,33 +78,25 @@ class Imputed(Direct):
         """Impute, and update every factor."""
         model, terms = self.model, self.model.terms
         data, weights = with_batch((self.values, self.weights))
-        fitted = split_means(expand(*parameters.model), terms)[1]
-        filled = tl.where(weights > 0, data, sum(parameters.means, fitted))
-        means, rest = split_means(filled, terms)
-        solution, _ = model.improve(rest, parameters.model)
-        own, fitted = split_means(expand(*solution), terms)
-        if not self.sparse:
-            residuals = (rest - fitted) * weights
-            return (
-                Filled(solution, means),
-                inner(residuals, residuals),
-                model.squares(solution),
-            )
-        offsets = [mean - part for mean, part in zip(means, own, strict=True)]
-        rest = (data - sum(offsets)) * weights
-        solution, _ = model.improve(rest, solution, weights)
-        values = expand(*solution)
-        residuals = rest - values * weights
-        for at, (term, count) in enumerate(zip(terms, self.counts, strict=True)):
-            step = term_sums(residuals, term) / tl.where(count > 0, count, 1.0)
-            offsets[at], residuals = offsets[at] + step, residuals - step * weights
-        own = split_means(values, terms)[0]
-        means = tuple(offset + part for offset, part in zip(offsets, own, strict=True))
-        return (
-            Filled(solution, means),
-            inner(residuals, residuals),
-            model.squares(solution),
+        offsets = _differences(parameters.means, model_means(parameters.model, terms))
+        filled = tl.where(weights > 0, data, _plus(expand(*parameters.model), offsets))
+        means = term_means(filled, terms)
+        solution, _ = model.improve(
+            _plus(filled, [-m for m in means]), parameters.model
         )
+        offsets = _differences(means, model_means(solution, terms))
+        rest = _plus(data, [-each for each in offsets])
+        if self.sparse:
+            solution, _ = model.improve(rest * weights, solution, weights)
+        residuals = (rest - expand(*solution)) * weights
+        for at, count in enumerate(self.counts if self.sparse else ()):
+            step = term_sums(residuals, terms[at]) / tl.where(count > 0, count, 1.0)
+            offsets[at], residuals = offsets[at] + step, residuals - step * weights
+        if self.sparse:
+            own = model_means(solution, terms)
+            means = [a + b for a, b in zip(offsets, own, strict=True)]
+        loss = inner(residuals, residuals)
+        return Filled(solution, tuple(means)), loss, model.squares(solution)
 
     def cells(self) -> tuple[int, int]:
         """Count the filled copies of the data too."""
@@ -118,12 +111,21 @@ class Imputed(Direct):
         """Start with the offsets that suit a solution best."""
         terms = self.model.terms
         own = data.own_offsets(parameters, terms)
-        best = data.misfit(parameters, terms)[0] if terms else []
-        return Filled(parameters, tuple(a - b for a, b in zip(best, own, strict=True)))
+        best = data.best_offsets(parameters, terms)
+        return Filled(parameters, tuple(_differences(best, own)))
 
     def unwrap(self, parameters: Filled) -> Parameters:
         """Drop the means, which the result finds anew."""
         return parameters.model
+
+
+def _differences(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
+    return [a - b for a, b in zip(first, second, strict=True)]
+
+
+def _plus(tensor: Tensor, offsets: Sequence[Tensor]) -> Tensor:
+    """Add the small arrays up first."""
+    return tensor + sum(offsets) if offsets else tensor
 
 
 def sweep_for(model: Model, data: Dense, lost: float) -> Direct:

@@ -47,7 +47,7 @@ class _Direct(Route):
             options,
             stage="polish",
             to_beat=to_beat,
-            nearly_done=True,
+            rest_tol=options.tol,
         )
 
 
