@@ -35,5 +35,11 @@ def backend(request):
 
 
 @pytest.fixture
+def on_device(monkeypatch):
+    """Send small inputs where large ones go, and not to the host."""
+    monkeypatch.setattr("tlextras.backend.placement.HOST_CELLS", 0)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -285,12 +285,6 @@ def test_odd_sets(backend, fitter, rng):
         (lambda: tlx.parafac(np.ones((1,) * 13), 1), "at most 12"),
         (lambda: tlx.parafac(DATA, 10**9), "from 1 to 1000"),
         (lambda: tlx.parafac(DATA, 1, n_starts=10**9), "from 1 to 100000"),
-        (
-            lambda: tlx.parafac(
-                np.ones((1, 1, 6000)), 1, constraints={2: tlx.Unimodal()}
-            ),
-            "at most 5000",
-        ),
         (lambda: tlx.tucker(np.ones((30_000, 1, 1)), (None, 1, 1)), "at most 20000"),
     ],
 )

@@ -37,7 +37,7 @@ def test_extrapolation_is_fast_and_never_goes_uphill():
 def test_a_run_that_is_nearly_done_counts_its_gain_from_its_history(known, sweeps):
     run = Run(np.zeros(2), [known], [0.0])
     options = Options(1, 50, 1e-6, None, False, Placement("numpy", np.dtype(float)))
-    run_als(Shrinking(), [run], options, nearly_done=True)
+    run_als(Shrinking(), [run], options, rest_tol=1e-6)
     assert run.status is Status.CONVERGED and len(run.losses) == 1 + sweeps
 
 

@@ -86,7 +86,7 @@ class Constraint(Node):
         return self
 
     def span(self) -> Array | None:
-        """Return rows (m, I) whose span holds every allowed component, if m is small."""
+        """Return a few rows (m, I) that span all allowed components, if any do."""
         return None
 
     def workspace(self, rank: int, size: int) -> int:

@@ -45,7 +45,7 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
         if blocks and (not scores or basis.shape[1] < counts[gappy].min()):
             spans = spans_of(basis, spline.degree, place)
             with place.active():
-                found = [fetch(_errors(*block[:2], spans)) for block in blocks]
+                found = [fetch(_errors(x, seen, spans)) for x, seen, _ in blocks]
             errors = np.concatenate(found)[: len(gappy)]
         elif blocks:
             shared = inf
@@ -58,7 +58,7 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
 
 
 def _root(fibres: Dense, complete: Array) -> Tensor | None:
-    """Return at most I columns with the cross-products of the centred complete fibres."""
+    """Return at most I columns with the cross-products of the complete fibres."""
     place, chosen = fibres.placement, np.flatnonzero(complete)
     if not len(chosen):
         return None

@@ -40,9 +40,9 @@ class Dense:
     """
 
     values: Tensor
-    weights: Tensor | None
+    weights: Tensor
     placement: Placement
-    _counts: dict[Term, Tensor] = field(default_factory=dict)
+    _counts: dict[Term, Tensor] = field(default_factory=dict, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -350,7 +350,8 @@ def _contract(values: Tensor, rows: Tensor, mode: int) -> Tensor:
 
 @compiled
 def _cross(values: Tensor, model: Any, mode: int) -> Tensor:
-    return contract_all_but(values[None], *_batch(model), mode)[0]
+    core, factors = _batch(model)
+    return contract_all_but(values[None], core, factors, mode)[0]
 
 
 @compiled

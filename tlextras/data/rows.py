@@ -31,11 +31,8 @@ class Chunks(Node):
     """Which set each chunk belongs to, and which of its rows hold data."""
 
     def __init__(self, owner: Tensor, count: int, present: Tensor) -> None:
-        self.owner, self.count, self.present = (
-            owner,
-            count,
-            present,
-        )  # (C,), K, (C, H, 1)
+        self.owner, self.count = owner, count  # (C,) and K
+        self.present = present  # (C, H, 1)
 
     def per_set(self, values: Tensor) -> Tensor:
         """Add up (C, ...) to (K, ...)."""
@@ -52,13 +49,13 @@ class Chunks(Node):
         return rows @ matrices[self.owner]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Rows(Dense):
     """Sets as an array (C, H, J) of their own. Rows that only pad it are zeros."""
 
     chunks: Chunks
-    starts: tuple[int, ...]  # each set's first row
-    lengths: tuple[int, ...]
+    starts: list[int]  # each set's first row
+    lengths: list[int]
 
     @classmethod
     def of(cls, sets: Sequence[Tensor], placement: Placement) -> "Rows":
@@ -75,8 +72,7 @@ class Rows(Dense):
         row = np.arange(len(owner) * height).reshape(-1, height, 1)
         present = 1.0 * (row < (starts + lengths)[owner, None, None])
         chunks = Chunks(placement.put(owner), len(sets), placement.put(present))
-        layout = {"starts": tuple(starts.tolist()), "lengths": tuple(lengths.tolist())}
-        rows = cls(None, None, placement, chunks=chunks, **layout)
+        rows = cls(None, None, placement, chunks, starts.tolist(), lengths.tolist())
         rows = replace(rows, values=rows.packed(sets))
         if np.isfinite(rows.total):
             return rows
@@ -89,7 +85,7 @@ class Rows(Dense):
     def packed(self, matrices: Sequence[Tensor]) -> Tensor:
         """Copy a matrix for each set into chunks like these."""
         shape = (*self.chunks.present.shape[:2], matrices[0].shape[1])
-        if self.lengths == (shape[1],) * shape[0] and self.placement.compiles:
+        if self.lengths == [shape[1]] * shape[0] and self.placement.compiles:
             floats = [self.placement.put(each, as_float=True) for each in matrices]
             return self.placement.run(_stack, floats)
         parts = zip(self.starts, matrices, strict=True)
@@ -98,7 +94,7 @@ class Rows(Dense):
 
     def unpacked(self, chunks: Tensor) -> list[Tensor]:
         """Undo `packed`."""
-        if chunks.ndim == 3 and self.lengths == (chunks.shape[1],) * len(chunks):
+        if chunks.ndim == 3 and self.lengths == [chunks.shape[1]] * len(chunks):
             return list(chunks)
         flat = chunks.reshape(-1, chunks.shape[-1])
         pairs = zip(self.starts, self.lengths, strict=True)
@@ -136,7 +132,7 @@ class Rows(Dense):
         return wide.run(lambda g, c: any_root(c.per_set(g)), grams, self.chunks)
 
     def incomplete(self, *arrays: Tensor) -> list[Tensor]:
-        """Return (K, L, ...) of each array: its rows that lack some cells, but not all."""
+        """Return (K, L, ...) of each array: its rows that are partly missing."""
         flags = self.placement.run(_flags, self.weights, self.chunks, False)
         if self.is_complete or not self._count(flags).any():
             return []

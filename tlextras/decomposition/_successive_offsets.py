@@ -144,7 +144,7 @@ def _with_means(
 
 
 def _weighted_rest(values: Array, weights: Array, terms: Terms) -> Array:
-    """Return the residuals of a weighted regression on the terms, times root weights."""
+    """Return the residuals of a weighted regression on terms, times root weights."""
     offsets = (
         regress_on_terms(Dense(values * weights, weights, HOST), terms) if terms else []
     )

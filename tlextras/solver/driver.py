@@ -189,7 +189,7 @@ def run_als(
 
     A run with a history continues it. With ``prune``, a run is dropped when it
     cannot reach the best loss, or ``to_beat``. In the first round, a sweep that gains
-    less than ``rest_tol`` ends a run at once. The parameters stay where they were swept.
+    less than ``rest_tol`` ends a run at once. Parameters stay where they were swept.
     """
     placement = options.site(sweep.work())
     noise, total = sweep.noise(options), float(sweep.total)
@@ -257,6 +257,7 @@ class Progress:
         return self
 
     def show(self, n_sweeps: int, best: float, n_live: int) -> None:
+        """Count some sweeps. ``best`` is the least unexplained share."""
         if self.bar is not None:
             self.bar.set_postfix(
                 unexplained=f"{best:.4%}", starts=n_live, refresh=False

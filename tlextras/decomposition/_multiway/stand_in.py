@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class StandIn:
         return self.data.size > max(_SMALL, 4 * prod(self._widths()))
 
     def can_fill(self) -> bool:
-        """Tell whether few enough cells are missing to choose among starts by filling."""
+        """Tell whether so few cells are missing that filling hides no minimum."""
         share = self.data.observed_share(0).mean()
         entries = sum(each.size for each in self.original.spares if each is not None)
         return bool(share * self.data.size >= _SUPPORT * entries * (1 - share))
@@ -123,8 +124,8 @@ class StandIn:
         """Compress by a sequentially truncated HOSVD."""
         return self._compressed(lambda s, mode, n: [s.data.leading_rows(mode, n)])
 
-    def around(self, solution: Parameters, earlier: Sequence[Array]) -> "StandIn":
-        """Compress on a solution's factors, their gradients and where they came from."""
+    def around(self, solution: Parameters, earlier: Sequence[Any]) -> "StandIn":
+        """Compress on a solution's factors, their gradients and their last step."""
 
         def parts(small: StandIn, mode: int, count: int) -> list[Array]:
             low, rows = small.lower(solution, every=True), small.bases[mode]

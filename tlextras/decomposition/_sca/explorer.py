@@ -54,7 +54,7 @@ def best_weights(
 
 @compiled
 def _redrawn(solution: Solution, draws: Tensor) -> list[Solution]:
-    """Give each set's weights the direction of each draw (R, K), unless that is zero."""
+    """Give each set's weights the direction of each draw (R, K) that has one."""
     old, lengths = solution.weights, (draws**2).sum(1)[:, None] ** 0.5
     new = draws * (old**2).sum(0) ** 0.5 / tl.where(lengths > 0, lengths, 1.0)
     return [solution._replace(weights=each) for each in tl.where(lengths > 0, new, old)]

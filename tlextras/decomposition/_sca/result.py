@@ -102,7 +102,7 @@ class SCAFit(Fit):
         )
 
     def _times(self, matrices: Array, shifts: Array) -> list[Tensor]:
-        """Multiply each set's scores by a matrix and add a row, where the scores lie."""
+        """Multiply each set's scores by a matrix and add a row, where they lie."""
         site = self.placement.for_work(sum(self.n_obs) * len(self.loadings))
         sets = zip(self.scores or (), matrices, shifts, strict=True)
         return [self.placement.put(site.run(_affine, *each)) for each in sets]
