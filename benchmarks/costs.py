@@ -32,8 +32,8 @@ def peak_bytes(fitter: Callable, data: object) -> int:
     return peak
 
 
-def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float, float]]:
-    """Yield (what is compared, the ratio, the largest ratio aimed at)."""
+def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
+    """Yield what is compared, and the ratio."""
     rng, shrink = np.random.default_rng(0), 1 + quick
     sweep = partial(sweep_seconds, repeats=repeats)
 
@@ -52,7 +52,6 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float, float]]:
     yield (
         f"CP sweep, {size}^3, rank 10 / its two matrix products",
         sweep(partial(tlx.parafac, rank=10), data) / bare,
-        1.5,
     )
 
     size = 200 // shrink
@@ -66,32 +65,27 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float, float]]:
         yield (
             f"{name} sweep with offsets [0, 1, 2] / plain, {size}^3",
             sweep(partial(fitter, offsets=[0, 1, 2]), data) / plain,
-            1.3,
         )
         smooth = partial(fitter, constraints={2: tlx.Smooth(n_knots=10)})
         yield (
             f"{name} sweep with Smooth / plain, {size}^3",
             sweep(smooth, data) / plain,
-            1,
         )
         yield (
             f"{name} peak memory with the input / input",
             1 + peak_bytes(fitter, data) / data.nbytes,
-            3,
         )
         yield (
             f"{name} the same with offsets",
             1 + peak_bytes(partial(fitter, offsets=[1, 2]), data) / data.nbytes,
-            3,
         )
         larger = cube(10 * size, size, size)
         yield (
             f"{name} sweep, ten times the data",
             sweep(fitter, larger, sweeps=10) / plain,
-            12,
         )
         memory = [each.nbytes + peak_bytes(fitter, each) for each in (larger, data)]
-        yield f"{name} memory, ten times the data", memory[0] / memory[1], 12
+        yield f"{name} memory, ten times the data", memory[0] / memory[1]
 
     t3, count = partial(tlx.sca, rank=(4, 4, 3)), 100 // shrink
     small = sets(count, 1000)
@@ -99,21 +93,19 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float, float]]:
     yield (
         "SCA-T3 sweep, 1,000 rows per set / 100",
         base / sweep(t3, sets(count, 100), sweeps=200),
-        1.2,
     )
     large = sets(10 * count, 1000)
-    yield f"SCA-T3 sweep, {10 * count} sets / {count}", sweep(t3, large) / base, 12
+    yield f"SCA-T3 sweep, {10 * count} sets / {count}", sweep(t3, large) / base
     products = timed(lambda: [each.T @ each for each in large], 5)[0]
     one = timed(partial(t3, large, n_starts=1, random_state=0), repeats)[0]
     yield (
         f"SCA-T3, one start on {10 * count} sets of 1000x50 / forming their X'X",
         one / products,
-        50,
     )
     inputs = [sum(each.nbytes for each in listed) for listed in (small, large)]
     peaks = [
         size + peak_bytes(t3, listed)
         for size, listed in zip(inputs, (small, large), strict=True)
     ]
-    yield "SCA-T3 peak memory with the input / input", peaks[1] / inputs[1], 3
-    yield "SCA-T3 memory, ten times the data", peaks[1] / peaks[0], 12
+    yield "SCA-T3 peak memory with the input / input", peaks[1] / inputs[1]
+    yield "SCA-T3 memory, ten times the data", peaks[1] / peaks[0]

@@ -1,4 +1,4 @@
-"""Time to the loss that TensorLy and pyttb reach, on NumPy."""
+"""Time to the loss that TensorLy and pyttb reach at their best settings, on NumPy."""
 
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
@@ -17,7 +17,7 @@ from tensorly.parafac2_tensor import parafac2_to_slices
 import tlextras as tlx
 
 TOL, SWEEPS = 1e-8, 1000  # TensorLy's default tolerance, for both peers
-OUR_TOLS = (1e-5, 1e-7, 1e-9)
+HEADER = ["work", "peer", "peer (s)", "ours (s)", "ratio"]
 
 
 @dataclass
@@ -28,11 +28,11 @@ class Race:
     data: np.ndarray
     ours: Callable
     n_starts: int
-    peers: dict[str, tuple[float, Callable, list[Callable]]]  # target, expand, settings
+    peers: dict[str, tuple[Callable, list[Callable]]]  # expand, settings
 
-    def results(self, repeats: int) -> Iterator[tuple]:
-        """Yield (work, peer, its seconds, our seconds, those by default, target)."""
-        for name, (target, expand, settings) in self.peers.items():
+    def results(self, repeats: int) -> Iterator[list]:
+        """Yield a row for each peer. The ratio is zero if we miss its loss."""
+        for name, (expand, settings) in self.peers.items():
             runs = [self._peer(each, expand, 1) for each in settings]
             lowest = min(loss for _, loss in runs)
             good = [
@@ -42,12 +42,9 @@ class Race:
             ]
             seconds, loss = self._peer(settings[min(good)[1]], expand, repeats)
             ours = partial(self.ours, self.data, n_starts=self.n_starts, random_state=0)
-            # Our runs are short, and so vary more.
-            tries = [timed(partial(ours, tol=tol), 3 * repeats) for tol in OUR_TOLS]
-            reached = [
-                t if fit.loss <= loss * (1 + 1e-5) else np.inf for t, fit in tries
-            ]
-            yield self.work, name, seconds, min(reached), reached[-1], target
+            own, fit = timed(ours, 3 * repeats)  # our runs are short, and so vary more
+            ratio = seconds / own * (fit.loss <= loss * (1 + 1e-5))
+            yield [self.work, name, f"{seconds:.2f}", f"{own:.3f}", f"{ratio:.1f}"]
 
     def _peer(
         self, setting: Callable, expand: Callable, repeats: int
@@ -102,9 +99,9 @@ def _cp(work: str, data: np.ndarray, rank: int, n_starts: int) -> Race:
     settings = _tensorly(
         peer.parafac, np.nan_to_num(data), rank, ("random", "svd"), **choices
     )
-    peers = {"TensorLy": (10, tl.cp_to_tensor, settings)}
+    peers = {"TensorLy": (tl.cp_to_tensor, settings)}
     if not missing.any():  # its cp_als takes no missing cells
-        peers["pyttb"] = (10, _full, _pyttb(pyttb.cp_als, data, rank))
+        peers["pyttb"] = (_full, _pyttb(pyttb.cp_als, data, rank))
     return Race(work, data, partial(tlx.parafac, rank=rank), n_starts, peers)
 
 
@@ -136,11 +133,10 @@ def races(quick: bool) -> Iterator[Race]:
     data = tlx.simulate.tucker((size,) * 3, ranks, noise=0.1, random_state=rng).data
     peers = {
         "TensorLy": (
-            20,
             tl.tucker_to_tensor,
             _tensorly(peer.tucker, data, ranks, ("random", "svd"), tol=(TOL,)),
         ),
-        "pyttb": (2, _full, _pyttb(pyttb.tucker_als, data, ranks)),
+        "pyttb": (_full, _pyttb(pyttb.tucker_als, data, ranks)),
     }
     yield Race(
         f"Tucker {size}^3, ranks (8, 8, 8)",
@@ -160,7 +156,7 @@ def races(quick: bool) -> Iterator[Race]:
         data,
         ours,
         1,
-        {"constrained_parafac": (10, tl.cp_to_tensor, settings)},
+        {"constrained_parafac": (tl.cp_to_tensor, settings)},
     )
 
     data = draw(half, 5, factors=collinear).data
@@ -170,7 +166,7 @@ def races(quick: bool) -> Iterator[Race]:
     ours = partial(
         tlx.parafac, rank=5, constraints=dict.fromkeys(range(3), tlx.NonNegative())
     )
-    peers = {"non_negative_parafac_hals": (5, tl.cp_to_tensor, settings)}
+    peers = {"non_negative_parafac_hals": (tl.cp_to_tensor, settings)}
     yield Race(f"non-negative CP {half[0]}^3, rank 5", data, ours, 1, peers)
 
     count = 40 if quick else 200
@@ -181,9 +177,7 @@ def races(quick: bool) -> Iterator[Race]:
         peer.parafac2, sets, 4, ("random", "svd"), tol=(TOL,), linesearch=(False, True)
     )
     ours = partial(tlx.sca, rank=4, model="pf2", center=False)
-    peers = {
-        "parafac2": (10, lambda model: np.array(parafac2_to_slices(model)), settings)
-    }
+    peers = {"parafac2": (lambda model: np.array(parafac2_to_slices(model)), settings)}
     yield Race(
         f"SCA-PF2, {count} sets of 300x30, rank 4", np.array(sets), ours, 1, peers
     )

@@ -30,6 +30,9 @@ settings.load_profile("quick")
 
 @pytest.fixture(params=("numpy", "pytorch", "jax"))
 def backend(request):
+    # JAX would compile for most of the run, so its tests ask for this one by one.
+    if request.param == "pytorch":
+        request.getfixturevalue("on_device")
     with tl.backend_context(request.param):
         yield request.param
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tlextras.backend import library_of
+from tlextras.backend import Placement, library_of, map_arrays
 from tlextras.backend import to_host as host
 
 __all__ = [
@@ -15,9 +15,15 @@ __all__ = [
     "indicators",
     "jacobian_rank",
     "model_values",
+    "on_backend",
 ]
 
 BACKENDS = ("numpy", "pytorch", "jax")
+
+
+def on_backend(*trees):
+    """Move the arrays in some structures to the active backend."""
+    return map_arrays(Placement.for_input(None, np.float64, "").put, trees)
 
 
 def indicators(shape, terms):

@@ -58,6 +58,11 @@ def test_imports_point_down_and_never_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+def test_no_two_names_in_a_folder_differ_only_by_an_ending():
+    stems = [(*path, re.sub("(ing|es|e|s)$", "", name)) for *path, name in MODULES]
+    assert len(set(stems)) == len(stems)
+
+
 def test_only_the_backend_names_torch_or_jax():
     naming = {
         module[0]

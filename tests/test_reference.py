@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
+import tensorly as tl
+from tensorly.datasets import load_indian_pines
 
 import datasets
 import tlextras as tlx
@@ -101,6 +103,17 @@ def test_amino_acids():
     constraints = dict.fromkeys(range(3), tlx.NonNegative())
     fit = tlx.parafac(spectra, 3, constraints=constraints, random_state=0)
     assert fit.fit_percent == pytest.approx(99.9368, abs=1e-4)
+
+
+def test_indian_pines():
+    image = tl.tensor(tl.to_numpy(load_indian_pines().tensor).astype(float))
+    assert tlx.parafac(image, 3, random_state=0).fit_percent == percent(98.8677)
+    with pytest.warns(tlx.DegeneracyWarning, match="diverge"):
+        assert tlx.parafac(image, 5, random_state=0).fit_percent >= 99.1283
+    constraints = dict.fromkeys(range(3), tlx.NonNegative())
+    fit = tlx.parafac(image, 8, constraints=constraints, random_state=0)
+    assert fit.fit_percent >= 99.2574
+    assert tlx.tucker(image, (30, 30, 10), random_state=0).fit_percent >= 99.7665
 
 
 def test_girls():

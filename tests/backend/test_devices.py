@@ -15,9 +15,12 @@ from helpers import assert_same
 from tlextras.backend import map_arrays, map_tuples
 from tlextras.solver import driver
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning"
-)
+pytestmark = [
+    pytest.mark.usefixtures("on_device"),
+    pytest.mark.filterwarnings(
+        "ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning"
+    ),
+]
 on_torch = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
 on_jax = pytest.mark.parametrize("backend", ["jax"], indirect=True)
 

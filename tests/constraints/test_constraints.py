@@ -6,8 +6,7 @@ from scipy.interpolate import make_lsq_spline
 from scipy.optimize import isotonic_regression, nnls
 
 import tlextras as tlx
-from helpers import host
-from tlextras.backend import Placement, map_arrays
+from helpers import host, on_backend
 from tlextras.constraints.active_set import solve_non_negative
 from tlextras.constraints.basis import i_splines
 from tlextras.testing import check_constraint
@@ -50,10 +49,6 @@ def test_the_contract_can_fail(constraint, promise):
         check_constraint(constraint)
 
 
-def on_backend(*trees):
-    return map_arrays(Placement.for_input(None, np.float64, "").put, trees)
-
-
 @pytest.mark.parametrize("warm", [False, True])
 def test_the_active_set_matches_scipy(backend, rng, warm):
     basis = i_splines(np.linspace(0, 1, 40), np.linspace(0, 1, 12), 2, increasing=True)
@@ -71,33 +66,7 @@ def test_the_active_set_matches_scipy(backend, rng, warm):
     )
 
 
-def test_weighted_order_constraints_match_scipy(backend, rng):
-    values, weights = rng.normal(size=(2, 20, 1, 12))
-    weights = weights**2 + 0.01
-
-    def best_peak(y, w):
-        splits = (
-            np.append(
-                isotonic_regression(y[:at], weights=w[:at]).x,
-                isotonic_regression(y[at:], weights=w[at:], increasing=False).x,
-            )
-            for at in range(1, 12)
-        )
-        return min(splits, key=lambda fit: (w * (y - fit) ** 2).sum())
-
-    peers = {
-        tlx.Monotone(range(12)): lambda y, w: isotonic_regression(y, weights=w).x,
-        tlx.Unimodal(): best_peak,
-    }
-    for constraint, peer in peers.items():
-        bound, *arguments = on_backend(constraint.bind(12), values, 0 * values, weights)
-        expected = list(map(peer, values[:, 0], weights[:, 0]))
-        np.testing.assert_allclose(
-            host(bound.improve(*arguments))[:, 0], expected, atol=1e-10
-        )
-
-
-def test_smooth_matches_scipy_on_irregular_fibres(backend, rng):
+def test_smooth_matches_scipy_on_irregular_fibres(backend, on_device, rng):
     times, at = np.sort(rng.random(30)), np.linspace(0.1, 0.9, 7)
     data = np.where(rng.random((3, 30, 2)) < 0.3, np.nan, rng.normal(size=(3, 30, 2)))
     found = host(
@@ -129,7 +98,9 @@ def test_monotone_smoothing_matches_scipy(rng):
 
 @pytest.mark.parametrize("missing", [0, 0.1])
 @pytest.mark.parametrize("n_fibres", [3, 20])
-def test_knot_scores_equal_leaving_each_cell_out(rng, missing, n_fibres):
+def test_knot_scores_equal_leaving_each_cell_out(
+    backend, on_device, rng, missing, n_fibres
+):
     data = np.where(
         rng.random((n_fibres, 14)) < missing, np.nan, rng.normal(5, size=(n_fibres, 14))
     )

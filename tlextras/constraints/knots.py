@@ -41,19 +41,20 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
     for spline in splines:
         basis = spline.basis()
         shared = 0.0 if root is None else _complete_errors(root, basis, fibres)
-        errors = np.zeros(0)
-        if blocks and (not scores or basis.shape[1] < counts[gappy].min()):
+        own = 0.0
+        if scores and blocks and basis.shape[1] >= counts[gappy].min():
+            own = inf
+        elif blocks:
             spans = spans_of(basis, spline.degree, place)
             with place.active():
-                found = [fetch(_errors(x, seen, spans)) for x, seen, _ in blocks]
-            errors = np.concatenate(found)[: len(gappy)]
-        elif blocks:
-            shared = inf
-        if not scores and not (usable := np.isfinite(errors)).all():
-            counts[gappy[~usable]], gappy, errors = 0, gappy[usable], errors[usable]
-            blocks = list(fibre_blocks(fibres, gappy))
+                found = [_errors(x, seen, spans) for x, seen, _ in blocks]
+                errors = tl.concatenate(found)[: len(gappy)]
+            if (own := float(errors.sum())) == inf and not scores:
+                usable = np.isfinite(errors := fetch(errors))
+                counts[gappy[~usable]], gappy = 0, gappy[usable]
+                own, blocks = errors[usable].sum(), list(fibre_blocks(fibres, gappy))
         n_cells = counts[gappy].sum() + size * (counts == size).sum()
-        scores.append(float((shared + errors.sum()) / n_cells) if n_cells else inf)
+        scores.append(float((shared + own) / n_cells) if n_cells else inf)
     return scores
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Placement, Tensor, compiled, fetch
+from ..backend import Array, Placement, Tensor, compiled, fetch, refuse_shards
 from .cells import Cells, arranged_like, power_of_two, read_cells, safe_unit
 from .checks import is_sequence, some_of
 from .labels import Labels, is_labelled, is_table, read_levels
@@ -40,6 +40,7 @@ class Sets:
 
 def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
     """Return the sets as a list, and their names if they have any."""
+    refuse_shards(sets, name)
     names: Array | None
     if isinstance(sets, Mapping):
         listed, names = list(sets.values()), read_levels(list(sets))

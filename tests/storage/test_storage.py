@@ -11,7 +11,7 @@ import tlextras as tlx
 from helpers import assert_same, host, model_values
 
 # Files of every released format. They must open for good, so never write them anew.
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 FIT = tlx.parafac(np.arange(24.0).reshape(2, 3, 4), 1, random_state=0)
 
