@@ -84,22 +84,28 @@ class Rows(Dense):
 
     def packed(self, matrices: Sequence[Tensor]) -> Tensor:
         """Copy a matrix for each set into chunks like these."""
-        shape = (*self.chunks.present.shape[:2], matrices[0].shape[1])
-        if self.lengths == [shape[1]] * shape[0] and self.placement.compiles:
-            floats = [self.placement.put(each, as_float=True) for each in matrices]
-            return self.placement.run(_stack, floats)
-        parts = zip(self.starts, matrices, strict=True)
-        flat = assemble(parts, (shape[0] * shape[1], shape[2]), self.placement)
-        return flat.reshape(shape)
+        (count, height), place = self.chunks.present.shape[:2], self.placement
+        if not place.compiles:
+            parts = zip(self.starts, matrices, strict=True)
+            flat = assemble(parts, (count * height, matrices[0].shape[1]), place)
+            return flat.reshape(count, height, -1)
+        # One program joins them all, as one for each length takes long to compile.
+        index, total = None, sum(self.lengths)
+        if total < count * height:
+            shifts = np.array(self.starts) + self.lengths - np.cumsum(self.lengths)
+            index, rows = np.full(count * height, total), np.arange(total)
+            index[rows + np.repeat(shifts, self.lengths)] = rows
+        with place.active():
+            return _joined([*map(place.put, matrices)], index, height, place)
 
-    def unpacked(self, chunks: Tensor) -> list[Tensor]:
-        """Undo `packed`."""
+    def unpacked(self, chunks: Tensor, placement: Placement) -> list[Tensor]:
+        """Undo `packed`, and put the matrices where a result lies."""
+        chunks = placement.put(chunks)
         if chunks.ndim == 3 and self.lengths == [chunks.shape[1]] * len(chunks):
             return list(chunks)
         flat = chunks.reshape(-1, chunks.shape[-1])
         pairs = zip(self.starts, self.lengths, strict=True)
-        with self.placement.active():
-            return [_window(flat, np.array(start), length) for start, length in pairs]
+        return [window(flat, start, length) for start, length in pairs]
 
     def column_sums(self, values: Tensor | None) -> Tensor:
         """Return (K, J) sums of an array like this one, or without one (K, 1) sizes."""
@@ -173,7 +179,12 @@ class Rows(Dense):
         return self.placement.run(_gather, arrays, flags, ranks, used[..., None])
 
 
-_window, _stack = compiled(window), compiled(tl.stack)
+@compiled
+def _joined(sets: list[Tensor], index: Tensor, height: int, place: Placement) -> Tensor:
+    flat = tl.concatenate([*map(place.cast, sets)])
+    if index is not None:
+        flat = tl.concatenate([flat, tl.zeros_like(flat[:1])])[index]
+    return flat.reshape(-1, height, flat.shape[1])
 
 
 @compiled

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...backend import HOST, Array, Tensor, fetch, map_tuples
+from ...backend import HOST, Array, Placement, Tensor, fetch, map_tuples
 from ...backend.linalg import symmetric_root
 from ...data.dense import Dense
 from ...data.sets import Sets
@@ -19,7 +19,7 @@ from .sweep import Solution, Structured
 
 
 def score_new_sets(
-    sets: Sets, model: str, parts: Parts, covariance: Array
+    sets: Sets, model: str, parts: Parts, covariance: Array, placement: Placement
 ) -> list[Tensor]:
     """Return each set's A_k, whose covariance matrix is the given one."""
     loadings, rows = parts.loadings / sets.unit, sets.rows
@@ -28,7 +28,7 @@ def score_new_sets(
             lambda a: a.reshape(-1, len(loadings)), (rows.values, rows.weights)
         )
         data = Dense(flat[0], flat[1], rows.placement)
-        return rows.unpacked(score_rows(data, loadings.T, (), False))
+        return rows.unpacked(score_rows(data, loadings.T, (), False), placement)
     check_rows(sets, len(covariance))
     root, sizes = HOST.run(symmetric_root, covariance), np.sqrt(sets.n_obs)
     core = np.einsum("ap,pqr->raq", root, parts.core)
@@ -47,4 +47,4 @@ def score_new_sets(
     bases, _ = orthonormal_bases(rows, fill, loadings, np.tensordot(weights.T, core, 1))
     found = replace(parts, weights=weights.T, turns=sizes[:, None, None] * root)
     turns = with_set_signs(found, model).turns
-    return rows.unpacked(scores_of(rows, bases, turns)[0])
+    return rows.unpacked(scores_of(rows, bases, turns)[0], placement)

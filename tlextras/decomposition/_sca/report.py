@@ -75,14 +75,14 @@ def fields_of(
         rows.losses(),
     )
     covariances = products / wide.put(1.0 * sets.n_obs[:, None, None])
-    keep = sets.placement.keep
+    keep, listed = sets.placement.keep, rows.unpacked(scores, sets.placement)
     return {
         "model": structure.model,
         "rank": structure.ranks if structure.model == "t3" else structure.ranks[0],
         "loadings": keep(parts.loadings * sets.unit),
         "set_weights": keep(parts.weights),
         "core": keep(parts.core),
-        "scores": tuple(map(keep, rows.unpacked(scores))) if sets.are_scores else None,
+        "scores": tuple(map(keep, listed)) if sets.are_scores else None,
         "score_covariances": keep(covariances),
         # A set of zeros has nothing to explain.
         "fit_per_set": keep(

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...backend import Array, Placement, Tensor, compiled, to_host
+from ...backend import Array, Placement, Tensor, to_host
 from ...data.sets import read_sets
 from .._result import Fit, Labelled, largest_terms
 from .counting import count_parameters
@@ -19,7 +19,6 @@ def _host(tensor: Tensor) -> Array:
     return to_host(tensor).astype(np.float64)
 
 
-@compiled
 def _affine(rows: Tensor, matrix: Tensor, shift: Tensor) -> Tensor:
     return rows @ matrix + shift
 
@@ -201,8 +200,8 @@ class SCAFit(Fit):
             new, None, self.centred, _host(self.scales), "new", self.labels
         )
         covariance = _host(self.score_covariances)[0]
-        scores = score_new_sets(sets, self.model, self.parts(), covariance)
-        return [self.placement.put(each) for each in scores]
+        parts = self.parts()
+        return score_new_sets(sets, self.model, parts, covariance, self.placement)
 
     def _labelled(self) -> tuple[Labelled, Labelled]:
         modes = ("score_component", "variable_component", "set_component")
