@@ -71,6 +71,8 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     count = len(flat) // 4096
     if tensor.dtype.itemsize == 8 or count < 2:
         return flat @ flat
+    if library_of(flat) == "jax":  # XLA adds in a tree, and would copy the slices below
+        return (flat * flat).sum()
     # One long sum would lose most digits of float32.
     rows, rest = flat[: count * 4096].reshape(count, 1, -1), flat[count * 4096 :]
     return (rows @ rows.mT).sum() + rest @ rest
@@ -147,13 +149,9 @@ def polar(matrices: Tensor) -> Tensor:
 
 def partial_polar(matrices: Tensor) -> Tensor:
     """Return `polar` without the directions that a singular matrix leaves open."""
-    if (
-        library_of(matrices) == "pytorch"
-        and matrices.shape[-2] > 2 * matrices.shape[-1]
-    ):
-        columns, square = tl.qr(
-            matrices
-        )  # its SVD of tall matrices is four times slower
+    height, width = matrices.shape[-2:]
+    if library_of(matrices) == "pytorch" and height > 2 * width:
+        columns, square = tl.qr(matrices)  # its SVD of tall ones is four times slower
         return columns @ partial_polar(square)
     left, values, right = tl.svd(matrices, full_matrices=False)
     kept = values > 8 * eps(values) * values[..., :1]

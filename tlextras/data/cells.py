@@ -160,7 +160,7 @@ def read_tensor(tensor: Any, mask: Any = None) -> Cells:
 def in_safe_unit(data: Dense, dtype: Any) -> tuple[Dense, float]:
     """Bring data into the safe range of a precision, and return their new unit."""
     low, high = (1e-4, 1e8) if dtype == np.float32 else (1e-12, 1e16)
-    if low < data.total / data.size < high:
+    if low < data.total < high * data.size:
         return data, 1.0
     unit = safe_unit(float(data.level_largest(0).max()), "tensor")
     # In two steps where one over the unit is not a float32.

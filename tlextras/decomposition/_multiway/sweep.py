@@ -8,7 +8,6 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Tensor
-from ...backend.linalg import inner
 from ...backend.products import expand
 from ...data.dense import Dense
 from ...data.offsets import model_means, term_means, term_sums
@@ -71,7 +70,7 @@ class Imputed(Direct):
     def __init__(self, model: Model, data: Dense) -> None:
         super().__init__(model, data)
         self.counts = tuple(data.counts(term) for term in model.terms)
-        modes = range(len(data.shape))
+        self.gaps, modes = data.weights == 0, range(len(data.shape))
         self.sparse = any(data.observed_share(mode).min() < 0.5 for mode in modes)
 
     def __call__(self, parameters: Filled) -> tuple[Filled, Tensor, Tensor]:
@@ -79,23 +78,28 @@ class Imputed(Direct):
         model, terms = self.model, self.model.terms
         data, weights = with_batch((self.values, self.weights))
         offsets = _differences(parameters.means, model_means(parameters.model, terms))
-        filled = tl.where(weights > 0, data, _plus(expand(*parameters.model), offsets))
-        means = term_means(filled, terms)
-        solution, _ = model.improve(
-            _plus(filled, [-m for m in means]), parameters.model
-        )
+        # Steps on a temporary of our own save a fresh array the size of the data.
+        filled = _values(parameters.model, offsets)
+        filled *= self.gaps
+        filled += data
+        if means := term_means(filled, terms):
+            filled -= sum(means)
+        solution, _ = model.improve(filled, parameters.model)
         offsets = _differences(means, model_means(solution, terms))
-        rest = _plus(data, [-each for each in offsets])
         if self.sparse:
-            solution, _ = model.improve(rest * weights, solution, weights)
-        residuals = (rest - expand(*solution)) * weights
+            rest = (data - sum(offsets)) * weights
+            solution, _ = model.improve(rest, solution, weights)
+        excess = _values(solution, offsets)
+        excess -= data
+        excess *= weights
         for at, count in enumerate(self.counts if self.sparse else ()):
-            step = term_sums(residuals, terms[at]) / tl.where(count > 0, count, 1.0)
-            offsets[at], residuals = offsets[at] + step, residuals - step * weights
+            step = term_sums(excess, terms[at]) / tl.where(count > 0, count, 1.0)
+            offsets[at], excess = offsets[at] - step, excess - step * weights
         if self.sparse:
             own = model_means(solution, terms)
             means = [a + b for a, b in zip(offsets, own, strict=True)]
-        loss = inner(residuals, residuals)
+        excess *= excess
+        loss = excess.reshape(len(excess), -1).sum(-1)
         return Filled(solution, tuple(means)), loss, model.squares(solution)
 
     def cells(self) -> tuple[int, int]:
@@ -123,9 +127,11 @@ def _differences(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tens
     return [a - b for a, b in zip(first, second, strict=True)]
 
 
-def _plus(tensor: Tensor, offsets: Sequence[Tensor]) -> Tensor:
-    """Add the small arrays up first."""
-    return tensor + sum(offsets) if offsets else tensor
+def _values(model: Parameters, offsets: Sequence[Tensor]) -> Tensor:
+    values = expand(*model)
+    if offsets:
+        values += sum(offsets)
+    return values
 
 
 def sweep_for(model: Model, data: Dense, lost: float) -> Direct:
