@@ -31,7 +31,7 @@ def problems(quick: bool) -> Iterator[tuple[str, Callable, np.ndarray, list]]:
         data = tlx.simulate.cp((each,) * 3, 5, offsets=[1], **options).data
         yield f"CP with offsets, {each}^3", cp, data, [*CALLS]
     gaps = np.random.default_rng(0).random(shape) < 0.1
-    yield "the same, a tenth missing", cp, np.where(gaps, np.nan, data), [*CALLS]
+    yield "the same, a tenth missing", cp, np.where(gaps, np.nan, data), ["default"]
     data = tlx.simulate.tucker(shape, (5, 5, 5), **options).data
     yield f"Tucker, {size}^3", partial(tlx.tucker, rank=5), data, [*CALLS]
     factors = {2: tlx.simulate.growth_curves(size, 2)}
@@ -42,9 +42,9 @@ def problems(quick: bool) -> Iterator[tuple[str, Callable, np.ndarray, list]]:
         [*CALLS],
     )
     t3 = partial(tlx.sca, rank=(4, 4, 3))
-    for n, height, calls in ((count, 2000, [*CALLS]), (10 * count, 200, ["50 sweeps"])):
+    for n, height, call in ((count, 2000, "default"), (10 * count, 200, "50 sweeps")):
         sets = tlx.simulate.sca([height] * n, 50, (4, 4, 3), **options).data
-        yield f"SCA-T3, {n} sets of {height}x50", t3, np.array(sets), calls
+        yield f"SCA-T3, {n} sets of {height}x50", t3, np.array(sets), [call]
 
 
 def rows(quick: bool, repeats: int, device: str) -> Iterator[list]:
