@@ -63,7 +63,13 @@ def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
     batch, *shape = tensor.shape
     n_starts, rank, size = factor.shape
     before, after = shape[:mode], shape[mode + 1 :]
-    if prod(before) == 1:
+    wide = len(after) > 1 and min(after[0], prod(after[1:])) >= 100
+    alone = prod(before) == 1 == n_starts == batch
+    if wide and alone and library_of(tensor) == "pytorch":
+        # Its BLAS is a third faster on slabs than on one very wide matrix.
+        slabs = tensor.reshape(size, after[0], -1).transpose(0, 1)
+        product = (factor[0] @ slabs).transpose(0, 1).contiguous()
+    elif prod(before) == 1:
         product = apply_rows(factor, tensor.reshape(batch, size, -1))
     elif prod(after) == 1 == n_starts == batch:
         product = tensor.reshape(-1, size) @ factor[0].mT
