@@ -61,7 +61,9 @@ def rows(quick: bool, repeats: int, device: str) -> Iterator[list]:
             given = {key: move(data.astype(dtype)) for key, move in movers.items()}
             seconds = {backend: [] for backend in movers}
             # In turns, so that a slow spell of the machine meets all three.
-            for _, backend in product(range(repeats + 1), movers):
+            for turn, backend in product(range(3 * repeats + 1), movers):
+                if turn > repeats and min(seconds["numpy"]) > 2:
+                    break  # only short fits need many turns
                 with tl.backend_context(backend):
                     run = partial(fitter, given[backend], random_state=0, **options)
                     time.sleep(0.2)  # the last library's threads still spin
