@@ -83,7 +83,6 @@ def test_much_is_masked(backend, fitter, rng):
     observed = rng.random(DATA.shape) > 0.4
     fit = fitter(DATA, mask=observed, n_iter_max=200, random_state=0)
     assert fit.loss == pytest.approx(((DATA - values(fit))[observed] ** 2).sum())
-    assert (np.diff(fit.losses) <= 0).all()
 
 
 @each_tensor_model

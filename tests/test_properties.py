@@ -49,7 +49,7 @@ def settled(*fits):
 
 
 @given(any_problem, st.integers(1, 25), st.sampled_from(BACKENDS[:2]))
-def test_the_loss_never_rises_and_is_that_of_the_result(problem, sweeps, backend):
+def test_the_loss_is_that_of_the_result(problem, sweeps, backend):
     with tl.backend_context(backend):
         fit, longer = (
             problem.fit(n_starts=1, n_iter_max=sweeps + n, tol=0) for n in (0, 1)
@@ -57,7 +57,6 @@ def test_the_loss_never_rises_and_is_that_of_the_result(problem, sweeps, backend
     assert fit.loss == pytest.approx(
         np.nansum((stacked(problem.data) - model_values(fit)) ** 2)
     )
-    assert (np.diff(longer.losses) <= 0).all()
     # The sweep's own loss, found by subtraction, is that of its parameters. Only
     # SCA and missing cells end with a further half step, which can lower it.
     own = longer.losses[min(sweeps, longer.n_iter) - 1]

@@ -237,7 +237,9 @@ def sca(
     patterns = parts.turns @ parts.mixes() @ parts.loadings.T
     signal = [basis @ pattern for basis, pattern in zip(bases, patterns, strict=True)]
     sets = read_sets(signal, None, center, False)
-    fields = fields_of(sets, structure, sets.rows.packed(bases), parts)
+    fields = fields_of(
+        sets, structure, sets.rows.packed(bases), parts, sets.rows.losses()
+    )
     shares = (
         list(noise)
         if isinstance(noise, Sequence | np.ndarray)
@@ -341,5 +343,8 @@ def _with_noise(
         for term, offset in zip(terms, found, strict=True)
     }
     total = float(sum_of_squares(signal + constants))
-    truth = replace(truth, offsets=FrozenDict(named), sum_of_squares=total)
+    rest = Dense(signal, None, HOST).without_offsets(terms)[1].total if terms else None
+    truth = replace(
+        truth, offsets=FrozenDict(named), sum_of_squares=total, offsets_loss=rest
+    )
     return Simulation(signal + constants + _noise(signal, share, rng), truth)

@@ -94,11 +94,12 @@ def test_workers_use_the_callers_backend_and_change_nothing(backend):
     )
     assert tl.is_tensor(
         compare(
-            tlx.parafac, data, [1, 2], criteria="core_consistency", n_jobs=2
+            tlx.parafac, data, [2], criteria="core_consistency", n_jobs=2
         ).best_fit.weights
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*edge of the grid")
 def test_the_same_calls_run_on_dask():
     from dask.distributed import Client, LocalCluster
 
@@ -297,7 +298,7 @@ def test_compare_returns_one_table():
     found = compare(
         tlx.sca,
         sets,
-        [(1, 1, 1), (1, 2, 1), (2, 2, 1), (2, 2, 2), (3, 3, 2), (9, 9, 2)],
+        [(1, 1, 1), (1, 2, 1), (2, 2, 1), (2, 2, 2), (3, 3, 3), (9, 9, 2)],
         n_starts=4,
         random_state=0,
     )

@@ -21,7 +21,19 @@ class Shrinking(Sweep):
         return 2, 2
 
 
-def test_extrapolation_is_fast_and_never_goes_uphill():
+def test_an_uphill_step_is_never_kept():
+    """The history is a running minimum, so the loss is taken from the parameters."""
+    losses = []
+    for n_sweeps in range(1, 200, 2):
+        options = Options(
+            1, n_sweeps, 0, None, False, Placement("numpy", np.dtype(float))
+        )
+        run_als(Shrinking(), [run := Run(np.ones(2))], options)
+        losses.append(1 + (run.parameters**2).sum())
+    assert (np.diff(losses) <= 1e-13).all()
+
+
+def test_extrapolation_is_fast():
     run = Run(np.ones(2))
     run_als(
         Shrinking(),
@@ -29,7 +41,6 @@ def test_extrapolation_is_fast_and_never_goes_uphill():
         Options(1, 5000, 1e-12, None, False, Placement("numpy", np.dtype(float))),
     )
     assert run.status is Status.CONVERGED and run.loss == pytest.approx(1, abs=1e-8)
-    assert (np.diff(run.losses) <= 0).all()
     assert len(run.losses) < 600  # plain steps would take 9,000
 
 

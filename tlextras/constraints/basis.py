@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 
 from ..backend import Array, library_of, to_host
 from ..data.checks import is_sequence
-from ..data.labels import read_levels
+from ..data.levels import read_levels
 
 
 def read_times(times: Any, name: str) -> Array:
@@ -18,8 +18,6 @@ def read_times(times: Any, name: str) -> Array:
         times = to_host(times)
     elif not hasattr(times, "dtype"):
         times = list(times)
-        if times and isinstance(times[0], np.datetime64 | np.timedelta64):
-            times = np.array(times)
     levels = read_levels(times)
     if levels.dtype.kind not in "iufMm" or levels.ndim != 1 or not levels.size:
         raise ValueError(

@@ -7,7 +7,9 @@ import tensorly as tl
 
 from ..backend import Array, Tensor
 from ..backend.linalg import diagonal, eps, polar, row_norms, tiny
+from ..data.alignment import rows_for
 from ..data.checks import read_finite
+from ..data.labels import Labels
 from .interface import Constraint, ModeData
 from .regression import Regression
 
@@ -86,6 +88,7 @@ class Fixed(Constraint):
     Parameters
     ----------
     matrix : array of shape (I, R)
+        Rows that have the labels of the mode are matched by them.
 
     Examples
     --------
@@ -107,9 +110,14 @@ class Fixed(Constraint):
         if not self.matrix.any(0).all():
             raise ValueError("The matrix of Fixed has a column of zeros. Leave it out.")
         self.matrix.flags.writeable = False
+        if (labels := Labels.stated(matrix, 0)).names:
+            self._labels = labels
 
     def resolve(self, data: ModeData) -> Constraint:
-        """Check the shape of the matrix."""
+        """Order the rows of the matrix, and check its shape."""
+        if labels := vars(self).get("_labels"):
+            rows = rows_for(self.matrix, labels, data.labels, data.mode, "Fixed")
+            return Fixed(rows).resolve(data)
         if self.matrix.shape != (data.size, data.rank):
             raise ValueError(
                 f"The matrix of Fixed on {data.title} must have shape "

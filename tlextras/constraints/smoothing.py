@@ -11,8 +11,8 @@ from scipy.optimize import isotonic_regression
 from ..backend import HOST, Array, Tensor, compiled, on_host, to_host
 from ..data.cells import Cells, read_cells, returned_like
 from ..data.checks import is_sequence, some_of
+from ..data.containers import is_labelled
 from ..data.dense import Dense
-from ..data.labels import is_labelled
 from ..data.offsets import other_axes
 from ..exceptions import warn
 from .banded import Span, Window, fibre_blocks, fit_spans, spans_of

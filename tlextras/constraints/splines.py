@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import Array
+from ..data.alignment import rows_for
 from ..data.checks import check_flag, check_integer, some_of
+from ..data.labels import Labels
 from ..data.limits import MAX_SYSTEM
 from ..exceptions import warn
 from . import basis as bases
@@ -34,6 +36,8 @@ class Spline(Constraint):
         checked["non_negative"] = check_flag(self.non_negative, "non_negative")
         checked["level"] = "non_negative" if self.non_negative else "free"
         if self.times is not None:
+            if (labels := Labels.stated(self.times, 0)).names:
+                checked["_labels"] = labels
             checked["times"] = bases.read_times(self.times, "times")
         if self.bounds is not None:
             checked["bounds"] = bases.read_times(self.bounds, "bounds")
@@ -111,16 +115,9 @@ class Spline(Constraint):
 
     def with_times(self, data: ModeData) -> Self:
         """Return this constraint with a checked time for every level."""
-        times, levels = self.times, data.labels.levels[data.mode]
-        if times is None:
-            timed = levels is not None and levels.dtype.kind in "iufMm"
-            times = levels if timed else np.arange(data.size)
-            if levels is not None and not timed:
-                warn(
-                    f"The labels of {data.title} are not numbers or dates, so its "
-                    "levels are taken as evenly spaced, in the order "
-                    f"{some_of(levels)}. Convert them, or give times."
-                )
+        times = _times_of(data) if self.times is None else self.times
+        if labels := vars(self).get("_labels"):
+            times = rows_for(times, labels, data.labels, data.mode, "times")
         if len(times) != data.size:
             raise ValueError(
                 f"times has {len(times)} values, but {data.title} has {data.size} "
@@ -228,6 +225,23 @@ class Spline(Constraint):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def _times_of(data: ModeData) -> Array:
+    """Return the times that the labels of a mode give."""
+    found = data.labels.times(data.mode)
+    if len(found) > 1:
+        raise ValueError(
+            f"The times of {data.title} could be any of its coordinates "
+            f"{some_of(map(repr, found), len(found))}. Give one of them as times."
+        )
+    if not found and (levels := data.labels.levels[data.mode]) is not None:
+        warn(
+            f"The labels of {data.title} are not numbers or dates, so its levels are "
+            f"taken as evenly spaced, in the order {some_of(levels)}. Convert them, or "
+            "give times."
+        )
+    return next(iter(found.values()), np.arange(data.size))
+
+
 def _is_word(value: Any, word: str) -> bool:
     return isinstance(value, str) and value == word
 
@@ -240,7 +254,7 @@ class Smooth(Spline):
     ----------
     times : array of shape (I,), optional
         The time of each level: numbers or dates, in any order. By default a
-        labelled mode's coordinate, or else 0, 1, 2, ...
+        mode's labels, or its one coordinate of numbers or dates, or else 0, 1, 2, ...
     n_knots : int or "cv", default "cv"
         The number of knots, both ends included, which gives
         ``n_knots + degree - 1`` splines. "cv" takes the lowest of `knot_scores`.

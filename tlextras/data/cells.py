@@ -1,6 +1,8 @@
 """Read an input array once: its values, its missing cells and where it lives."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import filterfalse
 from math import isfinite, prod
 from typing import Any
 
@@ -17,9 +19,11 @@ from ..backend import (
     library_of,
     to_host,
 )
+from .alignment import Match, arranged_like
 from .checks import check_flags, read_numbers, working_type
+from .containers import is_labelled, is_table
 from .dense import Dense
-from .labels import Labels, is_labelled, is_table
+from .labels import LabelledArray, Labels
 from .limits import MAX_ORDER
 
 
@@ -65,6 +69,10 @@ class Cells:
             )
         return data
 
+    def within(self, mask: Tensor | None) -> "Cells":
+        """Return these cells, of which only those in a fit's mask count."""
+        return self if mask is None else replace(self, mask=mask)
+
     def on_host(self) -> Array:
         """Return a checked float64 copy, with NaN in missing cells."""
         return np.array(self.read(HOST).with_nan())
@@ -75,14 +83,21 @@ def _first_largest(values: Tensor) -> Tensor:
     return tl.argmax(abs(values).reshape(-1))
 
 
-def read_cells(tensor: Any, mask: Any = None, name: str = "tensor") -> Cells:
-    """Check the type and the shape of an array of any order, and of its mask."""
-    listed = isinstance(tensor, list | tuple) and len(tensor) > 0
-    if listed and {library_of(each) for each in tensor} == {tl.get_backend()} != {
-        "numpy"
-    }:
-        regular = len({each.shape for each in tensor}) == 1
-        tensor = tl.stack(list(tensor)) if regular else tensor
+def read_cells(
+    tensor: Any,
+    mask: Any = None,
+    name: str = "tensor",
+    like: Labels | None = None,
+    free: Collection[int] = (),
+) -> Cells:
+    """Check the type and the shape of an array of any order, and of its mask.
+
+    With ``like``, it is put in the order of those labels, but for ``free`` modes.
+    """
+    tensor = _stacked(tensor, name) if isinstance(tensor, list | tuple) else tensor
+    tensor = tensor if like is None else arranged_like(tensor, like, name, free)
+    labels = tensor.labels if isinstance(tensor, LabelledArray) else None
+    tensor = tensor.values if isinstance(tensor, LabelledArray) else tensor
     on_device = library_of(tensor) not in (None, "numpy")
     values = tensor if on_device else read_numbers(tensor, name)
     dtype = working_type(dtype_of(values), tensor, name)
@@ -92,31 +107,45 @@ def read_cells(tensor: Any, mask: Any = None, name: str = "tensor") -> Cells:
             f"{name} has shape {shape}. Pass an array with at least one level in each "
             "mode."
         )
-    labels = Labels.of(tensor, len(shape))
+    labels = labels or Labels.of(tensor, len(shape))
     if mask is not None:
         label = "mask" if name == "tensor" else f"The mask of {name}"
-        mask = check_flags(arranged_like(mask, labels, label), shape, label)
+        mask = _stacked(mask, label) if isinstance(mask, list | tuple) else mask
+        mask = arranged_like(mask, labels, label)
+        mask = check_flags(
+            mask.values if isinstance(mask, LabelledArray) else mask, shape, label
+        )
     return Cells(values, mask, placement, labels, name)
 
 
-def arranged_like(value: Any, labels: Labels, name: str, first: int = 0) -> Any:
-    """Order a labelled input's modes, and its levels from mode ``first`` on."""
-    if not (is_labelled(value) or is_table(value)) or value.ndim != len(labels.names):
-        return value
-    if is_labelled(value) and set(value.dims) == set(labels.names):
-        value = value.transpose(*labels.names)
-    own = Labels.of(value, value.ndim)
-    for mode in range(first, value.ndim):
-        if (positions := labels.positions(mode, own, name)) is not None:
-            index = (*[slice(None)] * mode, positions)
-            value = value.iloc[index] if is_table(value) else value[index]
-    return value
+def _stacked(slabs: Any, name: str) -> Any:
+    """Stack a list where its slabs lie. Labelled ones are matched to the first."""
+    if not slabs:
+        return slabs
+    if {library_of(each) for each in slabs} == {tl.get_backend()} != {"numpy"}:
+        regular = len({each.shape for each in slabs}) == 1
+        return tl.stack(list(slabs)) if regular else slabs
+    labels = replace(Labels.stated(slabs[0], 0), coords=())
+    if not (modes := range(len(labels.names))):
+        return slabs
+    slabs = [
+        arranged_like(each, labels, f"Slab {at} of {name}", loose=modes)
+        for at, each in enumerate(slabs)
+    ]
+    values = read_numbers(slabs, name)
+    for each in slabs:
+        match = Match.of(labels, Labels.of(each, len(modes)))
+        for mode in filterfalse(match.shares, modes):
+            labels = labels.with_levels(mode, None)
+    return LabelledArray(values, labels.picked([None, *modes]))
 
 
 def returned_like(source: Any, values: Tensor, placement: Placement) -> Tensor:
     """Return new values for ``source``, labelled if it is."""
     if is_labelled(source):
         return source.copy(data=to_host(values).astype(placement.dtype))
+    if isinstance(source, LabelledArray):
+        return replace(source, values=to_host(values))
     if is_table(source):
         return type(source)(to_host(values), index=source.index, columns=source.columns)
     return placement.put(values)
@@ -141,9 +170,8 @@ def safe_unit(largest: float, name: str) -> float:
     return 1.0 if 1e-2 < largest < 1e4 else 2.0 ** round(float(np.log2(largest)))
 
 
-def read_tensor(tensor: Any, mask: Any = None) -> Cells:
-    """Check the array of a CP or Tucker fit."""
-    cells = read_cells(tensor, mask)
+def check_order(cells: Cells) -> Cells:
+    """Return cells that have enough modes for CP and Tucker, and not too many."""
     if len(cells.shape) < 3:
         raise ValueError(
             f"tensor must have 3 or more modes, but has shape {cells.shape}. For a "

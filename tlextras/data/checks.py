@@ -1,6 +1,7 @@
 """Checks of single arguments, with messages that say what to pass instead."""
 
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..backend import Array, Tensor, dtype_of, library_of, refuse_shards, to_host
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+_CELL = Real | Decimal | np.bool_ | None
 
 
 def is_integer(value: Any) -> bool:
@@ -71,9 +73,8 @@ def read_numbers(value: Any, name: str) -> Array:
         hidden = np.ma.getmaskarray(value)
         return np.where(hidden, np.nan, read_numbers(value.data, name))
     try:
-        if isinstance(value, list | tuple) and value and library_of(value[0]):
-            value = [to_host(item) for item in value]
-        array = to_host(value)
+        listed = isinstance(value, list | tuple)
+        array = to_host(_plain(value, name) if listed else value)
     except ValueError as error:
         raise ValueError(
             f"{name} is not a regular array. Pad it with NaN, or use tlx.sca for sets "
@@ -82,7 +83,7 @@ def read_numbers(value: Any, name: str) -> Array:
     if array.dtype == object and hasattr(value, "isna"):
         array = np.where(np.asarray(value.isna()), np.nan, array)
     if array.dtype == object and array.ndim:
-        odd = [cell for cell in array.flat if not isinstance(cell, Real | None)]
+        odd = [cell for cell in array.flat if not isinstance(cell, _CELL)]
         if odd:
             raise TypeError(
                 f"{name} must hold real numbers, but holds {odd[0]!r}. Convert it to "
@@ -90,6 +91,14 @@ def read_numbers(value: Any, name: str) -> Array:
             )
         return array.astype(np.float64)
     return array.astype(working_type(array.dtype, value, name), copy=False)
+
+
+def _plain(value: Any, name: str) -> Any:
+    """Read the arrays within lists, whose masks NumPy would drop."""
+    if isinstance(value, list | tuple):
+        nested = value and not isinstance(value[0], int | float)
+        return [_plain(item, name) for item in value] if nested else value
+    return read_numbers(value, name) if getattr(value, "shape", ()) else value
 
 
 def working_type(dtype: np.dtype[Any], value: Any, name: str) -> np.dtype[Any]:

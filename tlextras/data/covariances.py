@@ -6,27 +6,32 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from .alignment import Match, in_order_of
 from .cells import Cells, safe_unit
 from .checks import check_integer, is_sequence
 from .labels import Labels
+from .levels import read_levels
 from .rows import Rows
-from .sets import Sets, common_placement, read_each
+from .sets import Sets, common_placement, read_each, split_sets
 
 
 def read_covariances(covariances: Any, n_obs: Any) -> Sets:
     """Check covariance matrices, and return square roots of them as sets."""
-    read, labels = read_each(covariances, None, "covariances", None)
+    read, labels = read_each(covariances, None, "covariances")
     placement, count = common_placement(read), len(read)
-    if isinstance(n_obs, Mapping) and isinstance(covariances, Mapping):
-        n_obs = [n_obs[key] for key in covariances if key in n_obs]
+    if isinstance(n_obs, Mapping) and labels.levels[2] is not None:
+        n_obs = in_order_of([*n_obs.values()], read_levels([*n_obs]), labels.levels[2])
+    names = Labels.stated(n_obs, 1).levels[0]
     given = [1] * count if n_obs is None else list(n_obs) if is_sequence(n_obs) else []
+    given = in_order_of(given, names, labels.levels[2])
     if len(given) != count:
         raise ValueError(f"n_obs must list the size of each of the {count} sets.")
     sizes = np.array([_whole(size) for size in given])
+    headers = (Labels.of(each, 2) for each in split_sets(covariances, "covariances")[0])
     roots = [
-        _root(cells, labels, f"Set {text} of covariances") * np.sqrt(size)
-        for cells, size, text in zip(
-            read, sizes, labels.texts(2, range(count)), strict=True
+        _root(cells, own, f"Set {text} of covariances") * np.sqrt(size)
+        for cells, own, size, text in zip(
+            read, headers, sizes, labels.texts(2, range(count)), strict=True
         )
     ]
     largest = np.sqrt(max((root**2).sum() for root in roots) / roots[0].size)
@@ -50,22 +55,20 @@ def _whole(size: Any) -> int:
     return check_integer(int(size) if whole else size, "A size in n_obs", 1)
 
 
-def _root(cells: Cells, labels: Labels, title: str) -> Array:
+def _root(cells: Cells, given: Labels, title: str) -> Array:
     matrix = cells.on_host()
     if matrix.shape[0] != matrix.shape[1] or np.isnan(matrix).any():
         raise ValueError(
             f"{title} must be a square matrix without missing cells. For scores, use "
             "tlx.sca."
         )
-    rows, columns = cells.labels.levels[0], labels.levels[1]
-    if (
-        rows is not None
-        and columns is not None
-        and sorted(map(str, rows)) == sorted(map(str, columns))
-    ):
-        flipped = cells.labels.with_levels(1, rows)
-        if (order := labels.positions(1, flipped, title)) is not None:
-            matrix = matrix[order]
+    # Rows without the labels of the columns are in the order that these were given in.
+    columns = Labels((None,), cells.labels.levels[1:])
+    for rows in (cells.labels.levels[0], given.levels[1]):
+        match = Match.of(columns, Labels((None,), (rows,)))
+        if rows is not None and match.shares(0):
+            matrix = matrix if (order := match.places(0)) is None else matrix[order]
+            break
     # Matrices copied from print are rounded to two decimals or more.
     spreads = np.sqrt(np.abs(np.diag(matrix)))
     spreads = np.where(spreads > 0, spreads, spreads.max() or 1)

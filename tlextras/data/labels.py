@@ -1,5 +1,6 @@
 """Names of modes and of their levels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,71 +8,71 @@ import numpy as np
 
 from ..backend import Array
 from .checks import check_integer, is_integer, is_sequence, some_of
-
-
-def is_labelled(value: Any) -> bool:
-    """Tell whether ``value`` is an ``xarray.DataArray``, without importing xarray."""
-    return all(hasattr(type(value), name) for name in ("dims", "coords", "variable"))
-
-
-def is_table(value: Any) -> bool:
-    """Tell whether ``value`` is a ``pandas.DataFrame``, without importing pandas."""
-    return all(hasattr(type(value), name) for name in ("columns", "index", "iloc"))
-
-
-def read_levels(values: Any) -> Array:
-    """Return labels as a read-only vector of numbers, dates or text."""
-    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        values = getattr(values, "dt", values).tz_convert(None)
-    listed = isinstance(values, list | tuple)
-    levels = np.fromiter(values, object) if listed else np.array(values)
-    if levels.dtype.kind not in "biufMmU":
-        items = levels.tolist()
-        kinds = {np.asarray(item).dtype.kind for item in items}
-        numbers = kinds <= set("biuf") and all(np.ndim(item) == 0 for item in items)
-        if items and all(hasattr(item, "toordinal") for item in items):
-            levels = np.array([_naive(item) for item in items], "datetime64[us]")
-        else:
-            levels = np.array(items if numbers else [str(item) for item in items])
-    levels.flags.writeable = False
-    return levels
-
-
-def _naive(date: Any) -> Any:
-    shift = date.utcoffset() if hasattr(date, "utcoffset") else None
-    return date if shift is None else date.replace(tzinfo=None) - shift
-
-
-def level_texts(levels: Array) -> list[str]:
-    """Write labels as they are shown in messages and figures."""
-    if levels.dtype.kind == "M":
-        return np.datetime_as_string(levels, unit="auto").tolist()
-    if levels.dtype.kind == "f":
-        return [f"{level:.10g}" for level in levels]
-    return [str(level) for level in levels]
+from .containers import column_names, is_columnar, is_labelled, is_pandas
+from .levels import as_times, level_texts, read_levels
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The name of each mode, and the labels of its levels. None where there is none."""
+    """The name of each mode, and the labels of its levels. None where there is none.
+
+    ``coords`` describe levels further, each as (mode, name, a value per level).
+    """
 
     names: tuple[str | None, ...]
     levels: tuple[Array | None, ...]
+    coords: tuple[tuple[int, str, Array], ...] = ()
 
     @classmethod
     def of(cls, value: Any, order: int) -> "Labels":
-        """Read the labels of an input with ``order`` modes."""
-        if is_table(value):
-            axes = (value.index, value.columns)
-            names = tuple(None if a.name is None else str(a.name) for a in axes)
-            return cls(names, tuple(read_levels(axis) for axis in axes))
+        """Read the labels of an input. One that has none has ``order`` modes."""
+        if isinstance(value, LabelledArray):
+            return value.labels
+        if is_pandas(value):
+            names = tuple(None if a.name is None else str(a.name) for a in value.axes)
+            return cls(names, tuple(map(read_levels, value.axes)))
+        if is_columnar(value):
+            return cls((None, None), (None, read_levels(column_names(value))))
         if not is_labelled(value):
             return cls((None,) * order, (None,) * order)
         levels = tuple(
             read_levels(value.indexes[dim]) if dim in value.indexes else None
             for dim in value.dims
         )
-        return cls(tuple(str(dim) for dim in value.dims), levels)
+        coords = tuple(
+            (value.dims.index(each.dims[0]), str(name), read_levels(each.values))
+            for name, each in value.coords.items()
+            if each.ndim == 1 and name not in value.dims
+        )
+        return cls(tuple(str(dim) for dim in value.dims), levels, coords)
+
+    @classmethod
+    def stated(cls, value: Any, order: int) -> "Labels":
+        """Read labels, but not the numbers that pandas gives to rows by itself."""
+        labels = cls.of(value, order)
+        counted = is_pandas(value) and value.index.dtype.kind == "i"
+        return (
+            labels.with_levels(0, None) if counted and not labels.names[0] else labels
+        )
+
+    def picked(self, modes: Sequence[int | None]) -> "Labels":
+        """Return the labels of some modes. None stands for a mode without any."""
+        return Labels(
+            tuple(None if mode is None else self.names[mode] for mode in modes),
+            tuple(None if mode is None else self.levels[mode] for mode in modes),
+            tuple((modes.index(m), n, v) for m, n, v in self.coords if m in modes),
+        )
+
+    def described(self, mode: int) -> dict[str, Array]:
+        """Return the further coordinates of a mode."""
+        return {name: values for at, name, values in self.coords if at == mode}
+
+    def times(self, mode: int) -> dict[str, Array]:
+        """Return what could space the levels: their labels, or else coordinates."""
+        if (own := as_times(self.levels[mode])) is not None:
+            return {self.name(mode): own}
+        found = {name: as_times(each) for name, each in self.described(mode).items()}
+        return {name: each for name, each in found.items() if each is not None}
 
     def mode(self, mode: Any, argument: str) -> int:
         """Return the index of a mode, given by name or counted from either end."""
@@ -115,20 +116,19 @@ class Labels:
         before, after = self.levels[:mode], self.levels[mode + 1 :]
         return replace(self, levels=(*before, levels, *after))
 
-    def positions(self, mode: int, other: "Labels", argument: str) -> Array | None:
-        """Return where these levels stand in ``other``, or None if none must move."""
-        own, theirs = self.levels[mode], other.levels[mode]
-        if own is None or theirs is None:
-            return None
-        wanted, found = level_texts(own), level_texts(theirs)
-        if wanted == found:
-            return None
-        if sorted(wanted) != sorted(found) or len(set(found)) < len(found):
-            odd = sorted(set(wanted) ^ set(found)) or "repeated labels"
-            raise ValueError(
-                f"{argument} has other levels in {self.title(mode)}: "
-                f"{odd if isinstance(odd, str) else some_of(odd)}. Give the same "
-                "levels, each once."
-            )
-        position = {text: at for at, text in enumerate(found)}
-        return np.array([position[text] for text in wanted])
+
+@dataclass(frozen=True)
+class LabelledArray:
+    """A host array with labels, which can be ordered as a user's container can."""
+
+    values: Array
+    labels: Labels
+
+    def transposed(self, axes: Sequence[int]) -> "LabelledArray":
+        """Return this array with its modes in another order."""
+        return LabelledArray(self.values.transpose(axes), self.labels.picked(axes))
+
+    def __getitem__(self, index: tuple[Any, ...]) -> "LabelledArray":
+        mode, levels = len(index) - 1, self.labels.levels[len(index) - 1]
+        levels = None if levels is None else levels[index[-1]]
+        return LabelledArray(self.values[index], self.labels.with_levels(mode, levels))

@@ -126,16 +126,29 @@ class Rows(Dense):
             self, values=self.placement.run(_scaled, self.values, multipliers)
         )
 
-    def roots(self) -> Tensor:
-        """Return (K, at most J, J) with the cross-products of the complete rows."""
-        wide, width = self.placement.widest(), self.shape[2]
+    def roots(self, constant: bool = False) -> Tensor:
+        """Return (K, at most J, J) with the cross-products of the complete rows.
+
+        With ``constant``, these get a first column of ones.
+        """
+        wide, width = self.placement.widest(), self.shape[2] + constant
         flags = self.placement.run(_flags, self.weights, self.chunks, True)
+        ones = (flags,) * constant
         if self._count(flags).max() <= width:
-            return wide.put(self._gathered(flags, self.values)[0])
+            return wide.run(_side_by_side, self._gathered(flags, *ones, self.values))
         kept = None if self.is_complete else flags
-        parts = self.blocks(_grams, beside=(kept,), rest=wide)
+        parts = self.blocks(_grams, beside=(kept, *ones), rest=wide)
         grams = assemble(parts, (self.shape[0], width, width), wide)
         return wide.run(lambda g, c: any_root(c.per_set(g)), grams, self.chunks)
+
+    def masks(self, placement: Placement) -> list[Tensor] | None:
+        """Return which cells of each set are observed, unless all are."""
+        seen = self.weights
+        if seen is None:
+            if (self._count(self.chunks.present) == self.lengths).all():
+                return None
+            seen = self.chunks.present + 0 * self.values
+        return self.unpacked(seen > 0, placement)
 
     def incomplete(self, *arrays: Tensor) -> list[Tensor]:
         """Return (K, L, ...) of each array: its rows that are partly missing."""
@@ -221,8 +234,15 @@ def _scaled(values: Tensor, multipliers: Tensor) -> Tensor:
     return values
 
 
-def _grams(values: Tensor, _: Any, flags: tuple[Tensor], wide: Placement) -> Tensor:
-    values = wide.cast(values if flags[0] is None else values * flags[0])
+@compiled
+def _side_by_side(arrays: Sequence[Tensor]) -> Tensor:
+    return tl.concatenate(arrays, axis=2) if len(arrays) > 1 else arrays[0]
+
+
+def _grams(values: Tensor, _: Any, beside: Any, wide: Placement) -> Tensor:
+    flags, *ones = beside
+    values = values if flags is None else values * flags
+    values = wide.cast(_side_by_side([*ones, values]))
     return values.mT @ values
 
 

@@ -8,9 +8,12 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Array, Placement, Tensor, compiled, fetch, refuse_shards
-from .cells import Cells, arranged_like, power_of_two, read_cells, safe_unit
-from .checks import is_sequence, some_of
-from .labels import Labels, is_labelled, is_table, read_levels
+from .alignment import Match, arranged_like, in_order_of
+from .cells import Cells, power_of_two, read_cells, safe_unit
+from .checks import is_sequence, read_flags, some_of
+from .containers import is_columnar, is_labelled, is_table
+from .labels import Labels
+from .levels import read_levels
 from .rows import Rows
 
 
@@ -46,6 +49,7 @@ def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
         listed, names = list(sets.values()), read_levels(list(sets))
     elif (
         is_table(sets)
+        or is_columnar(sets)
         or not is_sequence(sets)
         or getattr(sets, "ndim", 3) not in (1, 3)
     ):
@@ -56,29 +60,56 @@ def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
         )
     else:
         listed = list(sets)
-        names = Labels.of(sets, 3).levels[0] if is_labelled(sets) else None
+        names = Labels.of(sets, 3).levels[0]
     if not listed:
         raise ValueError(f"{name} is empty. Give at least one set.")
     return listed, names
 
 
-def read_each(
-    sets: Any, mask: Any, name: str, like: Labels | None
-) -> tuple[list[Cells], Labels]:
-    """Check each set, and order its columns as ``like`` or the first table does."""
+def arranged_sets(
+    sets: Any, name: str, like: Labels | None = None
+) -> tuple[list[Any], Labels]:
+    """List the sets with their columns as in ``like``, or else as in the first table.
+
+    Also returns the labels of the rows, the variables and the sets.
+    """
+    own = Labels.of(None, 3)
+    if is_labelled(sets) and sets.ndim == 3:
+        if like is not None:
+            sets = arranged_like(sets, like.picked([2, 0, 1]), name, free=(0, 1))
+        own = Labels.of(sets, 3).picked([None, None, 0])
     listed, names = split_sets(sets, name)
-    masks = [None] * len(listed)
-    if isinstance(mask, Mapping) and isinstance(sets, Mapping):
-        masks = [mask[key] for key in sets if key in mask]
-    elif mask is not None:
-        masks = split_sets(mask, "mask")[0]
-    if len(masks) != len(listed):
-        raise ValueError(f"mask must have an array for each of the {len(listed)} sets.")
     if like is None:
-        labelled = (each for each in listed if is_table(each) or is_labelled(each))
-        like = Labels.of(next((each for each in labelled if each.ndim == 2), None), 2)
-    labels = Labels((*like.names[:2], None), (None, like.levels[1], names))
-    columns = Labels(like.names[:2], labels.levels[:2])
+        found = (Labels.of(each, 0) for each in listed)
+        like = next((each for each in found if len(each.names) == 2), own)
+    labels = Labels(
+        (*like.names[:2], own.names[2]),
+        (None, like.levels[1], names),
+        like.picked([None, 1]).coords + own.coords,
+    )
+    columns = labels.picked([0, 1])
+    return [
+        arranged_like(each, columns, f"set {text} of {name}", free=(0,))
+        for text, each in zip(labels.texts(2, range(len(listed))), listed, strict=True)
+    ], labels
+
+
+def read_each(
+    sets: Any, mask: Any, name: str, like: Labels | None = None
+) -> tuple[list[Cells], Labels]:
+    """Check each of the `arranged_sets`, with its mask."""
+    listed, labels = arranged_sets(sets, name, like)
+    masks = [None] * len(listed)
+    if mask is not None:
+        if is_labelled(mask) and mask.ndim == 3:
+            mask = arranged_like(mask, labels.picked([2, 0, 1]), "mask", range(3))
+        masks = in_order_of(*split_sets(mask, "mask"), labels.levels[2])
+        if len(masks) != len(listed):
+            raise ValueError(
+                f"mask must have an array for each of the {len(listed)} sets."
+            )
+        # A mask without labels lies as its set did, before the columns were ordered.
+        masks = [*map(_mask_of, split_sets(sets, name)[0], masks, listed)]
     read: list[Cells] = []
     for text, each, flags in zip(
         labels.texts(2, range(len(listed))), listed, masks, strict=True
@@ -89,11 +120,6 @@ def read_each(
             raise ValueError(
                 f"The {title} must be a matrix, but has shape {cells.shape}."
             )
-        if cells.labels.names == columns.names[::-1] != columns.names:
-            cells = read_cells(arranged_like(each, columns, title), flags, title)
-        if (order := columns.positions(1, cells.labels, title)) is not None:
-            seen = None if cells.mask is None else cells.mask[:, order]
-            cells = replace(cells, values=cells.values[:, order], mask=seen)
         if read and cells.shape[1] != read[0].shape[1]:
             raise ValueError(
                 f"Set {text} of {name} has {cells.shape[1]} columns, but the "
@@ -101,6 +127,15 @@ def read_each(
             )
         read.append(cells)
     return read, labels
+
+
+def _mask_of(given: Any, mask: Any, arranged: Any) -> Any:
+    if given is arranged or Labels.of(mask, 0).names:
+        return mask
+    flags = read_flags(mask, tuple(given.shape), "mask")
+    match = Match.of(Labels.of(arranged, 2), Labels.of(given, 2))
+    flags, order = flags.transpose(match.axes), match.places(1)
+    return flags if order is None else flags[:, order]
 
 
 def common_placement(read: Sequence[Cells]) -> Placement:

@@ -1,20 +1,24 @@
 """What the results of all models share."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..backend import Array, to_host
+from ..data.cells import Cells
 from ..data.labels import Labels
 from ..exceptions import ConvergenceWarning, DegeneracyWarning, optional, warn
 from ..solver import Run, Status
+from ._unobserved import Support, hidden_component
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+AnyFit = TypeVar("AnyFit", bound="Fit")
 Labelled = dict[str, tuple[Any, Any]]
+_FLAGS = ("converged", "diverging", "unobserved")
 
 
 class FrozenDict(Mapping[Key, Value]):
@@ -47,7 +51,7 @@ class Fit:
     sum_of_squares : float
         That of the observed cells themselves.
     losses : tuple of float
-        The loss of the winning run after each sweep. It never rises.
+        The lowest loss of the winning run after each sweep.
     start_histories : tuple of tuples of float
         The same for every start. Starts that could not win were stopped early, and
         starts that found one minimum on compressed data go on as one.
@@ -55,8 +59,14 @@ class Fit:
         False if the run reached ``n_iter_max``, or diverged.
     diverging : bool
         Whether components were growing without bound.
+    unobserved : bool
+        Whether a component lies in cells that were not observed.
     labels : Labels
         The names and levels of the modes, as far as the input had them.
+    mask : boolean tensor of the shape of the data, or None if none was missing
+        The cells that the fit saw. For SCA, a tuple with one for each set.
+    mask_lost : bool
+        True if cells were missing, but a file of format 1 did not keep which.
     """
 
     loss: float
@@ -65,12 +75,25 @@ class Fit:
     start_histories: tuple[tuple[float, ...], ...]
     converged: bool
     diverging: bool = False
+    unobserved: bool = False
     labels: Labels
+    mask: Any = None
+    mask_lost: bool = False
 
     @property
     def fit_percent(self) -> float:
         """The explained share of the data: 100 (1 - loss / sum_of_squares)."""
         return 100 * (1 - self.loss / self.sum_of_squares)
+
+    @property
+    def net_fit_percent(self) -> float:
+        """The explained share of what offsets alone leave. Without any, the same."""
+        return 100 * (1 - self.loss / self._base())
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether the fit is ``diverging`` or ``unobserved``, and not to be read."""
+        return self.diverging or self.unobserved
 
     @property
     def start_losses(self) -> tuple[float, ...]:
@@ -85,11 +108,14 @@ class Fit:
     @property
     def n_best_starts(self) -> int:
         """The number of starts that ended within a relative 1e-5 of the best one."""
-        limit = min(self.start_losses) * (1 + 1e-5) + 1e-12 * self.sum_of_squares
+        total = np.fmin(self._base(), self.sum_of_squares)
+        limit = min(self.start_losses) * (1 + 1e-5) + 1e-12 * total
         return sum(loss <= limit for loss in self.start_losses)
 
     def to_xarray(self) -> Any:
         """Return the arrays of this fit as an ``xarray.Dataset``, with their labels.
+
+        Its attributes tell how the fit went. A degenerate one has a ``warning``.
 
         Examples
         --------
@@ -102,7 +128,11 @@ class Fit:
         attributes = {
             "model": self._title(),
             "fit_percent": self.fit_percent,
+            "net_fit_percent": self.net_fit_percent,
             "loss": self.loss,
+            # NetCDF has no booleans.
+            **{name: int(getattr(self, name)) for name in _FLAGS},
+            **dict(self._notes()),
         }
         arrays = {
             name: (dims, np.array(to_host(a))) for name, (dims, a) in variables.items()
@@ -110,6 +140,9 @@ class Fit:
         given = {
             name: each for name, each in coordinates.items() if each[1] is not None
         }
+        taken = {*variables, *given, *self.sizes()}
+        for mode, name, values in self.labels.coords:
+            given[name + "_label" * (name in taken)] = (self._dims()[mode], values)
         return optional("xarray", "tables").Dataset(arrays, given, attributes)
 
     def sizes(self) -> dict[str, int]:
@@ -129,6 +162,22 @@ class Fit:
         """Return the variables and the coordinates, each as (dimensions, array)."""
         raise NotImplementedError
 
+    def _dims(self) -> list[str]:
+        """Return the dimension of each mode in `to_xarray`."""
+        raise NotImplementedError
+
+    def _base(self) -> float:
+        """Return the loss of a model without components."""
+        return self.sum_of_squares
+
+    def _support(self) -> Iterator[Support]:
+        """Yield, mode by mode, how much of each component the fit has seen."""
+        raise NotImplementedError
+
+    def _notes(self) -> list[tuple[str, str]]:
+        """Return what whoever reads the components must know."""
+        return [("warning", caution(self))] * self.degenerate
+
     def _title(self) -> str:
         raise NotImplementedError
 
@@ -138,8 +187,11 @@ class Fit:
     def _summary(self) -> list[tuple[str, str]]:
         ending = "converged" if self.converged else "not converged"
         ending = "DIVERGING" if self.diverging else ending
+        shares = f"{self.fit_percent:.4f}%"
+        if self._base() != self.sum_of_squares and np.isfinite(self._base()):
+            shares = f"{self.net_fit_percent:.4f}% beyond the offsets, {shares} in all"
         return [
-            ("fit", f"{self.fit_percent:.4f}% (loss {self.loss:.7g})"),
+            ("fit", f"{shares} (loss {self.loss:.7g})"),
             ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
             (
                 "starts",
@@ -147,6 +199,7 @@ class Fit:
                 "loss",
             ),
             *self._details(),
+            *self._notes(),
         ]
 
     def __repr__(self) -> str:
@@ -168,6 +221,35 @@ def check_fit(fit: Any) -> None:
         raise TypeError(
             f"fit must be a result of tlextras, but is a {type(fit).__name__}."
         )
+
+
+def check_cells_known(fit: Fit, data: Sequence[Cells]) -> None:
+    """Warn if neither a fit nor its data can tell which cells were missing."""
+    if fit.mask_lost and all(cells.read().is_complete for cells in data):
+        warn(
+            "fit is from a file of format 1, which did not keep its mask, so all cells "
+            "count. Put NaN in those that were missing."
+        )
+
+
+def caution(fit: Fit) -> str:
+    """Say why a degenerate fit should not be interpreted."""
+    cause = "diverge" if fit.diverging else "lie partly in unobserved cells"
+    return f"The components {cause}, so they should not be interpreted."
+
+
+def warn_if_degenerate(fit: Fit) -> None:
+    """Warn whoever goes on to work with the components of a degenerate fit."""
+    if fit.degenerate:
+        warn(f"{caution(fit)} See the warning of the fit.", DegeneracyWarning)
+
+
+def with_support_checked(fit: AnyFit) -> AnyFit:
+    """Mark a fit, and warn, if a component lies in cells that were not observed."""
+    if fit.mask is None or not (message := hidden_component(fit._support())):
+        return fit
+    warn(message, DegeneracyWarning)
+    return replace(fit, unobserved=True)
 
 
 def history(

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..backend import HOST, Array, fetch
-from ..data.cells import arranged_like, read_tensor
+from ..data.cells import check_order
 from ..data.dense import Dense
 from ..data.offsets import Terms, other_axes, regress_on_terms
 from ..exceptions import warn
 from ._cp.result import CPFit
 from ._cp.sweep import CP
-from ._multiway.given import as_parameters, read_solution
+from ._multiway.given import as_parameters, fitted_cells, read_solution
 from ._multiway.identification import identify
 from ._multiway.model import Model
 from ._multiway.problem import Problem, bind_all
@@ -36,7 +36,8 @@ def recover_offsets(
     Parameters
     ----------
     tensor : array of shape (I_0, ..., I_N-1)
-        The data before centring. NaN marks a missing cell.
+        The data before centring. NaN marks a missing cell, and so does the mask of
+        ``fit``.
     fit : CPFit, TuckerFit, CPTensor or TuckerTensor
         A model of ``tlx.center(tensor, across)``, without offsets of its own.
     offsets : list of terms
@@ -65,7 +66,7 @@ def recover_offsets(
     """
     core, factors = read_solution(fit, "fit")
     ours = isinstance(fit, TensorFit)
-    cells = read_tensor(arranged_like(tensor, fit.labels, "tensor") if ours else tensor)
+    cells = check_order(fitted_cells(tensor, fit, tuple(map(len, factors))))
     problem, shape = Problem.of(cells, offsets), cells.shape
     mode = cells.labels.mode(across, "across")
     title = cells.labels.title(mode)
@@ -76,10 +77,6 @@ def recover_offsets(
                 "that mode does not remove it. Centre across another mode, or pass "
                 "offsets to parafac or tucker."
             )
-    if (found := tuple(map(len, factors))) != shape:
-        raise ValueError(
-            f"fit is for an array of shape {found}, but tensor has {shape}."
-        )
     if ours and fit.offsets:
         raise ValueError(
             "fit has offsets already. Give a fit to the centred data without."
@@ -114,6 +111,7 @@ def recover_offsets(
     fields |= {
         "converged": not ours or fit.converged,
         "diverging": ours and fit.diverging,
+        "unobserved": ours and fit.unobserved,
     }
     if isinstance(model, CP):
         return CPFit(weights=core, **fields)

@@ -9,12 +9,15 @@ from ..backend import Array, to_host
 from ..data.checks import check_integer, is_sequence
 from ..data.labels import Labels
 from ..decomposition import CPFit, SCAFit, TensorFit, TuckerFit
+from ..decomposition._signs import largest_entry_signs
 from ..exceptions import optional
 from .drawing import (
     AS_TYPED,
     check_kind,
     draw_levels,
     draw_matrix,
+    is_net,
+    marked,
     name_ticks,
     new_figure,
 )
@@ -32,11 +35,13 @@ def _has_core(fit: Any) -> bool:
     return isinstance(fit, TuckerFit) or getattr(fit, "model", None) == "t3"
 
 
+@marked
 def core(fit: TensorFit | SCAFit) -> Any:
     """Plot the core, with the percentage of the sum of squares in each term.
 
     A model without a free core gets a bar for each component. Of a core with more
-    than 24 slices, the strongest are shown.
+    than 24 slices, the strongest are shown. With offsets, the percentages are those
+    of ``net_fit_per_term``.
 
     Parameters
     ----------
@@ -54,13 +59,15 @@ def core(fit: TensorFit | SCAFit) -> Any:
     'mode 2 component 1'
     """
     check_kind(fit, TensorFit | SCAFit, "a fit")
-    percents = to_host(fit.fit_per_term)
+    net = is_net(fit)
+    percents = to_host(getattr(fit, "net_fit_per_term" if net else "fit_per_term"))
+    base = "beyond the offsets" if net else "of the data's"
     if not _has_core(fit):
         figure, (axes,) = new_figure(1, 1, (5, 3))
         draw_levels(
             axes, Labels(("component",), (None,)), 0, percents[:, None], inches=4
         )
-        axes.set_ylabel("sum of squares (% of the data's)")
+        axes.set_ylabel(f"sum of squares (% {base})")
         return figure
     assert isinstance(fit, TuckerFit | SCAFit)
     values, labels = to_host(fit.core), _mode_labels(fit)
@@ -94,7 +101,12 @@ def core(fit: TensorFit | SCAFit) -> Any:
             axes.text(
                 *cell[::-1], text, ha="center", va="center", color=colour, fontsize=9
             )
-    figure.colorbar(image, ax=panels, label="core entry", shrink=0.8)
+    figure.colorbar(
+        image,
+        ax=panels,
+        label=f"core entry, and % {base}" if net else "core entry",
+        shrink=0.8,
+    )
     if len(strongest) < len(slices):
         figure.suptitle(
             f"the strongest {len(strongest)} of {len(slices)} slices", fontsize=10
@@ -102,12 +114,14 @@ def core(fit: TensorFit | SCAFit) -> Any:
     return figure
 
 
+@marked
 def joint(fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0) -> Any:
     """Plot the levels of two modes together, as points and as arrows.
 
     The inner product of a point and an arrow is their part in the model, as far as
     two axes hold it. For Tucker and SCA-T3 that is for one component of the other
-    modes; for the other models it is summed over the components.
+    modes; for the other models it is summed over the components, each with the
+    sign that it has where it is largest in the other modes.
 
     Parameters
     ----------
@@ -155,8 +169,11 @@ def joint(fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0) -
         title += (
             f", for component {component} of {' and '.join(map(labels.name, others))}"
         )
+    elif isinstance(fit, CPFit):
+        rest = (factor for mode, factor in enumerate(factors) if mode not in pair)
+        links = np.diag(links * np.prod([largest_entry_signs(f.T) for f in rest], 0))
     else:
-        links = np.diag(links) if isinstance(fit, CPFit) else links.sum(0)
+        links = links.sum(0)
     (first, upper), (second, lower) = (np.linalg.qr(factors[mode]) for mode in pair)
     left, values, right = np.linalg.svd(upper @ links @ lower.T, full_matrices=False)
     balance = (len(first) / len(second)) ** 0.25

@@ -10,9 +10,13 @@ from ..backend import to_host
 from ..decomposition import Fit, SCAFit, TensorFit
 from ..exceptions import collecting
 from ..selection import Comparison, chull
-from .drawing import check_kind, draw_levels, new_figure
+from ..selection.comparison import fit_column
+from .drawing import check_kind, draw_levels, is_net, marked, new_figure
+
+_NET = "fit beyond the offsets (%)"
 
 
+@marked
 def convergence(fit: Fit) -> Any:
     """Plot how far above the best loss every start was, sweep by sweep.
 
@@ -34,10 +38,11 @@ def convergence(fit: Fit) -> Any:
     """
     check_kind(fit, Fit, "a fit")
     figure, (axes,) = new_figure(1, 1, (6.5, 4))
+    base = fit._base() if is_net(fit) else fit.sum_of_squares
     styles = [{"color": "0.65", "linewidth": 0.8}] * len(fit.start_histories)
     styles.append({"color": "C0", "linewidth": 1.8, "label": "best start"})
     for losses, style in zip([*fit.start_histories, fit.losses], styles, strict=True):
-        excess = np.maximum((np.array(losses) - fit.loss) / fit.sum_of_squares, 1e-12)
+        excess = np.maximum((np.array(losses) - fit.loss) / base, 1e-12)
         axes.semilogy(
             np.arange(len(losses)) + 1,
             excess,
@@ -56,6 +61,7 @@ def convergence(fit: Fit) -> Any:
     return figure
 
 
+@marked
 def residuals(data: Any, fit: TensorFit | SCAFit) -> Any:
     """Plot the residuals against the fitted values, and the fit of every level.
 
@@ -83,6 +89,8 @@ def residuals(data: Any, fit: TensorFit | SCAFit) -> Any:
     if isinstance(fit, SCAFit):
         labels, modes = replace(labels, names=("row", "variable", "set")), range(1, 3)
     figure, (cloud, *panels) = new_figure(1 + len(modes), 2, (5.8, 3.2))
+    net = is_net(fit)
+    overall = fit.net_fit_percent if net else fit.fit_percent
     points = (values - rest)[seen], rest[seen]
     if seen.sum() > 3000:
         cloud.hexbin(
@@ -97,11 +105,11 @@ def residuals(data: Any, fit: TensorFit | SCAFit) -> Any:
             axes,
             labels,
             mode,
-            to_host(metrics.fit_per_level(data, fit, mode))[:, None],
+            to_host(metrics.fit_per_level(data, fit, mode, net=net))[:, None],
             inches=4.8,
         )
-        axes.axhline(fit.fit_percent, color="0.3", linewidth=0.7, linestyle="--")
-        axes.set_ylabel("fit (%)")
+        axes.axhline(overall, color="0.3", linewidth=0.7, linestyle="--")
+        axes.set_ylabel(_NET if net else "fit (%)")
     return figure
 
 
@@ -131,22 +139,21 @@ def selection(comparison: Comparison) -> Any:
         for name, each in comparison.columns.items()
         if name != "rank"
     }
-    shown = [
-        each
-        for each in (("fit_percent", "fit (%)"), ("press", "PRESS"))
-        if each[0] in columns
-    ]
+    percents = columns[fit_column(comparison.columns)]
+    net = not np.array_equal(percents, columns["fit_percent"])
+    shown = [(percents, _NET if net else "fit (%)")]
+    shown += [(columns["press"], "PRESS")] if "press" in columns else []
+    diverging = columns.get("diverging", np.zeros(len(percents), bool))
     sizes, best = columns["n_parameters"], comparison.ranks.index(comparison.best_rank)
     with collecting():  # whether the hull has a bend does not matter here
-        hull = list(chull(sizes, columns["fit_percent"]).hull)
+        hull = list(chull(sizes, percents).hull)
     figure, panels = new_figure(len(shown), 2, (6.5, 4.4))
-    for axes, (name, title) in zip(panels, shown, strict=True):
-        values = columns[name]
+    for axes, (values, title) in zip(panels, shown, strict=True):
         axes.plot(sizes, values, ".", color="0.6")
         axes.plot(
             sizes[hull],
             values[hull],
-            "o-" if name == "fit_percent" else "o",
+            "o-" if values is percents else "o",
             label="on the hull",
         )
         axes.plot(
@@ -158,6 +165,8 @@ def selection(comparison: Comparison) -> Any:
             fillstyle="none",
             label="chosen",
         )
+        if diverging.any():
+            axes.plot(sizes[diverging], values[diverging], "kx", label="diverging")
         for position, at in enumerate(dict.fromkeys([*hull, best])):
             axes.annotate(
                 str(comparison.ranks[at]).replace(" ", ""),

@@ -1,23 +1,50 @@
 """Panels that stay readable for few levels and for many."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
+from functools import wraps
 from math import ceil
-from typing import Any
+from textwrap import wrap
+from typing import Any, ParamSpec
 
 import numpy as np
 
 from ..backend import Array
 from ..data.labels import Labels
+from ..decomposition._result import caution
 from ..exceptions import optional
 
 AS_TYPED: dict[str, Any] = {"parse_math": False}  # a label such as $x_1 is no formula
 _MOST_BARS = 90  # in one panel
+Arguments = ParamSpec("Arguments")
+
+
+def marked(plot: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+    """Let a plot of a ``fit`` say so, above its panels, if that is degenerate."""
+
+    @wraps(plot)
+    def draw(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
+        figure = plot(*arguments, **keywords)
+        fit = inspect.signature(plot).bind(*arguments, **keywords).arguments["fit"]
+        if fit.degenerate:
+            heading = ("DIVERGING. " if fit.diverging else "") + caution(fit)
+            lines = [*wrap(heading, int(13 * figure.get_figwidth()))]
+            lines += filter(None, [figure.get_suptitle()])
+            figure.suptitle("\n".join(lines), color="C3", fontsize=10)
+        return figure
+
+    return draw
 
 
 def check_kind(value: Any, kind: Any, wanted: str) -> None:
     """Refuse what a plot cannot show."""
     if not isinstance(value, kind):
         raise TypeError(f"This plot needs {wanted}, but got a {type(value).__name__}.")
+
+
+def is_net(fit: Any) -> bool:
+    """Tell whether percentages are shown beyond the offsets of a fit."""
+    return getattr(fit, "offsets_loss", None) is not None
 
 
 def new_figure(
@@ -78,6 +105,17 @@ def draw_curves(
             )
 
 
+def axis_of(labels: Labels, mode: int) -> tuple[str, Array | None]:
+    """Return the name and the values of the one thing that spaces a mode's levels."""
+    found = labels.times(mode)
+    name, times = found.popitem() if len(found) == 1 else (labels.name(mode), None)
+    if times is not None and name != labels.name(mode):
+        steps = times[1:] > times[:-1]
+        if steps.any() and not steps.all():  # it describes the levels, and orders none
+            return labels.name(mode), None
+    return name, None if times is None or times.dtype.kind == "m" else times
+
+
 def draw_levels(
     axes: Any,
     labels: Labels,
@@ -88,13 +126,16 @@ def draw_levels(
 ) -> None:
     """Draw (I, R) values: as bars if they are few, else as lines or as dots."""
     size, rank = values.shape
-    levels, positions = labels.levels[mode], np.arange(size)
+    positions = np.arange(size)
     axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
     axes.set_xlabel(labels.name(mode), **AS_TYPED)
     centred = values - values.mean(0)
     gradual = (centred[1:] * centred[:-1]).sum() > 0.7 * (centred**2).sum()
-    if size > 25 and gradual and (levels is None or levels.dtype.kind in "iufM"):
-        draw_curves(axes, positions if levels is None else levels, values, band)
+    name, times = axis_of(labels, mode)
+    times = positions if times is None and labels.levels[mode] is None else times
+    if size > 25 and gradual and times is not None:
+        draw_curves(axes, times, values, band)
+        axes.set_xlabel(name, **AS_TYPED)
         return
     width = 0.8 / rank
     for column, heights in enumerate(values.T):

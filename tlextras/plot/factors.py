@@ -10,16 +10,19 @@ from ..backend import Array, to_host
 from ..constraints import Spline
 from ..constraints.basis import as_numbers
 from ..data.checks import is_sequence
-from ..data.labels import Labels, level_texts, read_levels
+from ..data.labels import Labels
+from ..data.levels import as_times, find_levels, read_levels
 from ..decomposition import Fit, SCAFit, TensorFit, TuckerFit
 from ..selection import Bootstrap
 from .drawing import (
     AS_TYPED,
     add_legend,
+    axis_of,
     check_kind,
     draw_curves,
     draw_levels,
     draw_matrix,
+    marked,
     name_ticks,
     new_figure,
 )
@@ -60,6 +63,7 @@ def _matched(fit: Any, intervals: Bootstrap | None) -> None:
         )
 
 
+@marked
 def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
     """Plot each mode's components: curves over time for splines, else by level.
 
@@ -99,7 +103,9 @@ def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
         values, band = to_host(fit.factors[mode]), _band(intervals, "factors", mode)
         if isinstance(spline := fit.constraints.get(mode), Spline):
             _draw_spline(axes, spline, values, band)
-            axes.set_xlabel(fit.labels.name(mode), **AS_TYPED)
+            name, times = axis_of(fit.labels, mode)
+            own = times is not None and np.array_equal(times, spline.times)
+            axes.set_xlabel(name if own else fit.labels.name(mode), **AS_TYPED)
         else:
             draw_levels(axes, fit.labels, mode, values, band)
         axes.set_ylabel("loading")
@@ -138,6 +144,7 @@ def _draw_sca(
     add_legend(axes)
 
 
+@marked
 def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     """Plot SCA loadings as bars, with a panel per component.
 
@@ -180,6 +187,7 @@ def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     return figure
 
 
+@marked
 def set_weights(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     """Plot the weights of the sets, and below them how well each set is fitted.
 
@@ -209,6 +217,7 @@ def set_weights(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     return figure
 
 
+@marked
 def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
     """Plot the scores of some sets on the variables' components, row by row.
 
@@ -235,21 +244,20 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
     if fit.scores is None:
         raise ValueError("A fit to covariances has no scores to plot.")
     names = fit.labels.texts(2, range(len(fit.scores)))
-    wanted = (
-        names[:12]
-        if sets is None
-        else level_texts(read_levels(list(sets) if is_sequence(sets) else [sets]))
-    )
-    if not wanted or not set(wanted) <= set(names):
+    wanted = np.arange(len(names))[:12]
+    if sets is not None:
+        known = fit.labels.levels[2]
+        asked = read_levels(list(sets) if is_sequence(sets) else [sets])
+        wanted = find_levels(asked, np.arange(len(names)) if known is None else known)
+    if not len(wanted) or wanted.min() < 0:
         raise ValueError(
             f"sets must list some of the fit's sets, such as {names[0]}, but is "
             f"{sets!r}."
         )
     figure, panels = new_figure(len(wanted), 3, (3.7, 2), sharey=True)
     mixes = fit.parts().mixes()
-    for axes, name in zip(panels, wanted, strict=True):
-        k = names.index(name)
-        scores, rows = to_host(fit.scores[k]), fit.row_labels[k]
+    for axes, k in zip(panels, wanted, strict=True):
+        scores, rows = to_host(fit.scores[k]), as_times(fit.row_labels[k])
         values = np.where(scores.any(1, keepdims=True), scores @ mixes[k], np.nan)
         # An index without a name only numbers the rows of the whole table.
         timed = rows is not None and rows.dtype.kind in "iufM" and fit.labels.names[0]
@@ -261,7 +269,7 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
         )
         for line in axes.lines:
             line.set(linewidth=0.9, marker=".", markersize=2)
-        axes.set_title(f"set {name}", fontsize=10, **AS_TYPED)
+        axes.set_title(f"set {names[k]}", fontsize=10, **AS_TYPED)
     figure.supxlabel(fit.labels.names[0] or "row", fontsize=10, **AS_TYPED)
     figure.supylabel("score", fontsize=10)
     add_legend(panels[min(2, len(panels) - 1)])
@@ -270,6 +278,7 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
     return figure
 
 
+@marked
 def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
     """Plot each offset term: by level for one mode, and as colours for more.
 

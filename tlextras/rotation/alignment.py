@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array, to_host
 from ..data.checks import check_flag
-from ..decomposition import CPFit, Fit, SCAFit, TuckerFit
-from ..decomposition._multiway.given import read_solution
-from ..decomposition._result import check_fit
+from ..decomposition import CPFit, SCAFit, TuckerFit
+from ..decomposition._multiway.given import read_beside
+from ..decomposition._result import AnyFit, check_fit, warn_if_degenerate
+from ..decomposition._sca.given import sca_beside
 from ..decomposition._signs import signs_of
 from .frame import Frame, along, slabs_of
 from .matching import align_cp, align_sisters, procrustes, signed_permutation
-
-AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
 def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) -> AnyFit:
@@ -26,14 +25,15 @@ def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) ->
     squared distances of the scores, the loadings, the weights and the core, over
     rotations and the signs of the sets; without common rows, criterion 17. Tucker
     does the same with cores of length one. If ``target`` is oblique, so is the result.
+    Labelled modes and levels are matched by their labels, in whatever order.
 
     Parameters
     ----------
     fit : CPFit, TuckerFit or SCAFit
     target : a fit of the same kind and ranks, or TensorLy's CPTensor or TuckerTensor
     ignore : mode or sequence of modes
-        Modes whose levels are not the same in both. Those whose sizes differ are
-        ignored anyway. For SCA, 0 stands for the rows and 2 for the sets.
+        Modes whose levels are not the same in both. Those whose sizes or labels
+        differ are ignored anyway. For SCA, 0 stands for the rows and 2 for the sets.
     rotate : bool, default True
         False allows only permutations and signs.
 
@@ -49,22 +49,26 @@ def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) ->
     >>> np.allclose(fit.core, made.truth.core)
     True
     """
-    return _aligned(fit, target, ignore, check_flag(rotate, "rotate"))
+    found = aligned(fit, target, ignore, check_flag(rotate, "rotate"))
+    warn_if_degenerate(found)
+    return found
 
 
-def _aligned(fit: Any, target: Any, ignore: Any, rotate: bool) -> Any:
+def aligned(fit: Any, target: Any, ignore: Any = (), rotate: bool = True) -> Any:
+    """Return what `align` does, without a warning."""
     check_fit(fit)
     ignored = fit.labels.modes(ignore, "ignore")
     if isinstance(fit, SCAFit):
         return _align_sca(fit, target, ignored, rotate)
     assert isinstance(fit, CPFit | TuckerFit)
-    (own, factors), (core, targets) = fit.arrays(), read_solution(target, "target")
+    own, factors = fit.arrays()
+    core, targets, others = read_beside(target, "target", fit.labels)
     if core.shape != own.shape or len(targets) != len(factors):
         raise ValueError(
             f"target must be a model of the kind and the ranks of fit, {fit.rank}, but "
             f"has {[each.shape[1] for each in targets]} components."
         )
-    compared = comparable(factors, targets, ignored)
+    compared = comparable(factors, targets, [*ignored, *others])
     if isinstance(fit, CPFit):
         return align_cp(fit, targets, compared)
     frame = Frame.of(fit).orthonormal() if rotate else Frame.of(fit)
@@ -176,6 +180,8 @@ def _align_sca(
             f"target must have the rank {fit.rank} and the {len(fit.loadings)} "
             f"variables of fit, but has {target.rank} and {len(target.loadings)}."
         )
+    target, others = sca_beside(target, "target", fit.labels, fit.row_labels)
+    ignored = [*ignored, *others]
     same_sets = len(fit.n_obs) == len(target.n_obs) and 2 not in ignored
     if fit.model != "t3":
         return align_sisters(fit, target, rotate, same_sets)

@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import Array
 from ..data.checks import Seed, check_random_state, read_finite
 from ..decomposition import SCAFit, TuckerFit
+from ..decomposition._result import warn_if_degenerate
 from ..decomposition._signs import largest_entry_signs
 from .frame import Frame, along, check_rotatable, random_turns, with_turned_loadings
 
@@ -55,6 +56,7 @@ def orthomax(
     True
     """
     check_rotatable(fit)
+    warn_if_degenerate(fit)
     rng = check_random_state(random_state)
     if isinstance(fit, SCAFit) and fit.model != "t3":
         return _varimax(fit, rng)

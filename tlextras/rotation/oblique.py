@@ -8,6 +8,7 @@ import numpy as np
 from ..backend import Array
 from ..data.checks import Seed, check_integer, check_random_state, read_flags
 from ..decomposition import SCAFit
+from ..decomposition._result import warn_if_degenerate
 from .frame import Frame, along, check_rotatable, random_turns
 from .joint_orthomax import Rotatable, best_turns
 
@@ -60,6 +61,7 @@ def simplimax(
         raise ValueError("SCA-P and SCA-ECP have no core to simplify. Use orthomax.")
     if (n_nonzero is None) == (pattern is None):
         raise ValueError("Give either n_nonzero or pattern, and not both.")
+    warn_if_degenerate(fit)
     frame, rng = Frame.of(fit).orthonormal(), check_random_state(random_state)
     shape, modes = frame.core.shape, frame.mixable(oblique=True)
     if pattern is None:

@@ -8,8 +8,9 @@ import numpy as np
 from ..backend import Array
 from ..data.checks import Seed, check_integer, check_random_state
 from ..decomposition import CPFit
-from ..metrics import congruence, mean_congruence, paired_factors
-from ..rotation import align, orthomax
+from ..metrics.likeness import congruence, mean_congruence, paired_factors
+from ..rotation import orthomax
+from ..rotation.alignment import aligned
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
@@ -27,12 +28,15 @@ class SplitHalf:
         factors of the modes that were not split. 0 is best.
     congruences, stabilities : tuple of float
         The values of the single splits.
+    n_diverging : int
+        The splits in which a half was ``degenerate``. They count all the same.
     """
 
     congruence: float
     stability: float
     congruences: tuple[float, ...] = field(repr=False)
     stabilities: tuple[float, ...] = field(repr=False)
+    n_diverging: int = 0
 
 
 def split_half(
@@ -80,23 +84,22 @@ def split_half(
         raise ValueError(
             f'rotate must be "together" or "separately", but is {rotate!r}.'
         )
-    sample = Sample.of(data)
+    sample = Sample.of(data, fitter)
     mode = sample.read_mode(mode)
     seeds = draw_seeds(
         check_random_state(random_state), check_integer(n_splits, "n_splits", 1)
     )
     arguments = [(fitter, sample, mode, rotate == "together", seed) for seed in seeds]
-    likeness, distances = zip(
+    likeness, distances, degenerate = zip(
         *run_jobs(_halves, arguments, n_jobs, verbose, "split"), strict=True
     )
-    return SplitHalf(
-        float(np.mean(likeness)), float(np.mean(distances)), likeness, distances
-    )
+    means = float(np.mean(likeness)), float(np.mean(distances))
+    return SplitHalf(*means, likeness, distances, sum(degenerate))
 
 
 def _halves(
     fitter: Fitter, sample: Sample, mode: int, together: bool, seed: int
-) -> tuple[float, float]:
+) -> tuple[float, float, bool]:
     fits = []
     for side in (0, 1):
         rng = np.random.default_rng(seed)  # both sides deal the same permutations
@@ -109,20 +112,21 @@ def _halves(
             return np.sort(rng.permutation(levels)[side::2])
 
         fit = call(fitter, sample.drawn(mode, half).data(), seed + side)
+        if sample.are_sets:
+            sample.check_kind(fit)
         unique = isinstance(fit, CPFit) or getattr(fit, "model", "") in ("pf2", "ind")
         if not (together or unique or fit.core_mask is not None):
             fit = orthomax(fit, random_state=seed)
         fits.append(fit)
-    ignored = (0, mode) if sample.are_sets and mode else (mode,)
-    pairs = paired_factors(
-        align(*fits, ignore=ignored, rotate=together), fits[1], ignored
-    )
+    ignored = sample.moved_modes(fit, mode)
+    first = aligned(fits[0], fits[1], ignored, together)
+    pairs = [*paired_factors(first, fits[1], ignored).values()]
     distance = np.concatenate(
         [np.abs(first - second).ravel() for first, second in pairs]
     ).mean()
     likeness = (
-        congruence(*fits, ignore=mode)
+        congruence(*fits, ignore=ignored)
         if isinstance(fit, CPFit)
         else mean_congruence(pairs)
     )
-    return likeness, float(distance)
+    return float(likeness), float(distance), any(f.degenerate for f in fits)

@@ -10,8 +10,9 @@ from ..backend import Array, Tensor, to_host
 from ..data.checks import Seed, check_integer, check_number, check_random_state
 from ..decomposition import CPFit, SCAFit
 from ..decomposition._result import FrozenDict
-from ..rotation import align
-from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
+from ..exceptions import DegeneracyWarning, warn
+from ..rotation.alignment import aligned
+from .jobs import REFUSALS, Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
 
@@ -41,6 +42,10 @@ class Bootstrap:
         The fit to all the data, to which the resamples were aligned.
     lower, upper : Bounds
     level : float
+    n_resamples : int
+    n_diverging : int
+        How many of those were ``degenerate``, and are left out of the intervals.
+        With fewer than two others, the bounds are NaN.
     """
 
     fit: Any = field(repr=False)
@@ -48,6 +53,7 @@ class Bootstrap:
     upper: Bounds = field(repr=False)
     level: float
     n_resamples: int
+    n_diverging: int = 0
 
 
 def bootstrap(
@@ -65,7 +71,7 @@ def bootstrap(
 
     Each refit is aligned to the fit of all the data. To get intervals for a rotated
     solution, let the fitter rotate. They then show how well the solution is
-    determined, given that rotation.
+    determined, given that rotation. Refits that diverge are left out, with a warning.
 
     Parameters
     ----------
@@ -98,16 +104,27 @@ def bootstrap(
     ((7, 2), None)
     """
     check_fitter(fitter, refused=("mask",))
-    sample, level = Sample.of(data), check_number(level, "level", 0.01, 1)
+    sample, level = Sample.of(data, fitter), check_number(level, "level", 0.01, 1)
     mode, count = sample.read_mode(mode), check_integer(n_resamples, "n_resamples", 2)
     first, *seeds = draw_seeds(check_random_state(random_state), count + 1)
-    fit = call(fitter, sample.data(), first)
-    if isinstance(fit, SCAFit) != sample.are_sets:
-        raise TypeError(
-            "data must be a list or a dict for an SCA fitter, and else an array."
+    fit = sample.named(call(fitter, sample.data(), first))
+    sample.check_kind(fit)
+    hidden = sample.unseen(fit) if sample.has_shape_of(fit) else []
+    hidden = hidden if any(each.any() for each in hidden) else []
+    sample = sample.without(hidden) if hidden else sample
+    arguments = [(fitter, sample, mode, fit, hidden, seed) for seed in seeds]
+    refits = run_jobs(_resample, arguments, n_jobs, verbose, "resample")
+    draws = [each for each in refits if each is not None]
+    if n_diverging := count - len(draws):
+        warn(
+            f"{n_diverging} of {count} resamples diverge or lie in unobserved cells, "
+            "and are left out. The intervals show only how the others vary, and may "
+            "be too narrow.",
+            DegeneracyWarning,
         )
-    arguments = [(fitter, sample, mode, fit, seed) for seed in seeds]
-    draws = run_jobs(_resample, arguments, n_jobs, verbose, "resample")
+    if len(draws) < 2:
+        whole = _arrays(fit, sample.moved_modes(fit, mode))
+        draws = [{key: np.nan * each for key, each in whole.items()}]
     ends = []
     for share in ((1 - level) / 2, (1 + level) / 2):
         # With these plotting positions, few resamples do not narrow the interval.
@@ -124,22 +141,44 @@ def bootstrap(
                 {t: found[t] for t in fit.offsets if t in found}
             )
         ends.append(Bounds(**named))
-    return Bootstrap(fit, ends[0], ends[1], level, count)
+    return Bootstrap(fit, ends[0], ends[1], level, count, n_diverging)
 
 
 def _resample(
-    fitter: Fitter, sample: Sample, mode: int, target: Any, seed: int
-) -> dict[Any, Array]:
-    """Return a refit's aligned arrays, by name, by mode or by term."""
+    fitter: Fitter,
+    sample: Sample,
+    mode: int,
+    target: Any,
+    hidden: list[Array],
+    seed: int,
+) -> dict[Any, Array] | None:
+    """Return a refit's aligned arrays. The fitter had masked the ``hidden`` cells."""
     rng = np.random.default_rng(seed)
     drawn = sample.drawn(mode, lambda levels: np.sort(rng.choice(levels, len(levels))))
-    ignored = (0, mode) if sample.are_sets and mode else (mode,)
-    fit = align(call(fitter, drawn.data(), seed), target, ignore=ignored)
+    fit = call(fitter, drawn.data(), seed)
+    if hidden and [a.shape for a in hidden] == [a.shape for a in drawn.blocks]:
+        # A mask that stays where it was hides other cells now.
+        unseen = drawn.unseen(fit)
+        stays = (
+            np.array_equal(now, before & ~np.isnan(block))
+            for now, before, block in zip(unseen, hidden, drawn.blocks, strict=True)
+        )
+        if all(stays) and any(each.any() for each in unseen):
+            raise ValueError(REFUSALS["mask"])
+    if fit.degenerate:
+        return None
+    moved = sample.moved_modes(fit, mode)
+    return _arrays(aligned(fit, target, moved), moved)
+
+
+def _arrays(fit: Any, moved: tuple[int, ...]) -> dict[Any, Array]:
+    """Return what gets an interval, by name, by mode or by term."""
     arrays: dict[Any, Tensor] = {}
     if isinstance(fit, SCAFit):
         arrays = {"loadings": fit.loadings, "core": fit.core}
-        arrays |= {} if mode else {"set_weights": fit.set_weights}
+        arrays |= {} if 2 in moved else {"set_weights": fit.set_weights}
     else:
+        [mode] = moved
         arrays |= {at: factor for at, factor in enumerate(fit.factors) if at != mode}
         arrays |= {
             term: offset for term, offset in fit.offsets.items() if mode not in term

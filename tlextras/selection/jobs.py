@@ -17,6 +17,12 @@ from ..decomposition import Fit
 from ..exceptions import Notice, collecting, warn
 
 Fitter = Callable[[Any], Any]
+REFUSALS = {
+    "mask": "The fitter's mask cannot follow the data as they are split. Use NaN in "
+    "its place.",
+    "init": "The fitter's init has seen what is held out. Let each fit find its own "
+    "starts.",
+}
 
 
 def check_fitter(fitter: Any, refused: Sequence[str] = ("mask", "init")) -> None:
@@ -26,13 +32,9 @@ def check_fitter(fitter: Any, refused: Sequence[str] = ("mask", "init")) -> None
             "fitter must be a callable from data to a fit, such as "
             f"functools.partial(tlx.parafac, rank=2), but is a {type(fitter).__name__}."
         )
-    remedies = {
-        "mask": "cannot follow the data as they are split. Use NaN in its place",
-        "init": "has seen what is held out. Let each fit find its own starts",
-    }
     for name in refused:
         if getattr(fitter, "keywords", {}).get(name) is not None:
-            raise ValueError(f"The fitter's {name} {remedies[name]}.")
+            raise ValueError(REFUSALS[name])
 
 
 def draw_seeds(rng: np.random.Generator, count: int) -> list[int]:

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Placement, to_host
-from ..data.cells import arranged_like, read_cells, returned_like
-from ..data.labels import Labels, is_labelled, is_table
-from ..data.sets import read_each, split_sets
+from ..data.alignment import Match, arranged_like, in_order_of
+from ..data.cells import read_cells, returned_like
+from ..data.containers import is_labelled, is_table, taken
+from ..data.labels import LabelledArray, Labels
+from ..data.sets import arranged_sets, read_each
+from ..decomposition import SCAFit, parafac, tucker
 
 
 @dataclass(frozen=True)
@@ -27,22 +31,21 @@ class Sample:
     placement: Placement
 
     @classmethod
-    def of(cls, data: Any) -> "Sample":
-        """Read the data. A list or a dict is taken for sets."""
+    def of(cls, data: Any, fitter: Any, mask: Any = None) -> "Sample":
+        """Read the data. A list is taken for sets, unless for `parafac` or `tucker`."""
         are_sets = isinstance(data, list | tuple | Mapping)
+        are_sets &= getattr(fitter, "func", fitter) not in (parafac, tucker)
         if are_sets:
-            read, labels = read_each(data, None, "data", None)
-            columns = Labels(labels.names[:2], labels.levels[:2])
-            inputs = [
-                arranged_like(each, columns, "data")
-                for each in split_sets(data, "data")[0]
-            ]
+            read, labels = read_each(data, mask, "data")
+            inputs = arranged_sets(data, "data")[0]
         else:
-            read, inputs = [read_cells(data, name="data")], [data]
+            read, inputs = [read_cells(data, mask, "data")], [data]
             labels = read[0].labels
+            if isinstance(data, list | tuple) and Labels.of(data[0], 0).names:
+                inputs = [LabelledArray(read[0].values, labels)]
         return cls(
             [cells.on_host().astype(cells.placement.dtype) for cells in read],
-            [each if is_labelled(each) or is_table(each) else None for each in inputs],
+            [each if _keeps_labels(each) else None for each in inputs],
             list(data) if isinstance(data, Mapping) else None,
             are_sets,
             labels,
@@ -57,18 +60,91 @@ class Sample:
             return built[0]
         return built if self.keys is None else dict(zip(self.keys, built, strict=True))
 
-    def predictions(self, fit: Any) -> list[Array]:
-        """Return a fit's values for each block."""
-        if hasattr(fit, "to_slices"):
-            values: Any = [to_host(each) for each in fit.to_slices()]
+    def without(self, cells: list[Array]) -> "Sample":
+        """Return this sample with NaN in the flagged cells of each block."""
+        pairs = zip(cells, self.blocks, strict=True)
+        return replace(self, blocks=[np.where(out, np.nan, x) for out, x in pairs])
+
+    def errors(self, fit: Any) -> list[Array]:
+        """Return each block less a fit's values, on the scale of the fit's loss."""
+        if isinstance(fit, SCAFit):
+            values = [*map(to_host, fit.to_slices())]
+            scales = [np.broadcast_to(to_host(fit.scales), x.shape) for x in values]
+            models, units = self._as_blocks(fit, values), self._as_blocks(fit, scales)
         else:
-            values = to_host(fit.to_tensor())
+            models = self._as_blocks(fit, to_host(fit.to_tensor()))
+            units = [np.ones(())] * len(models)
+        triples = zip(self.blocks, models, units, strict=True)
+        return [np.subtract(x, model, dtype=float) / unit for x, model, unit in triples]
+
+    def unseen(self, fit: Any) -> list[Array]:
+        """Return the cells of each block that have data, but that a fit did not see."""
+        if fit.mask is None:
+            return [np.zeros(block.shape, bool) for block in self.blocks]
+        mask = (
+            [*map(to_host, fit.mask)] if isinstance(fit, SCAFit) else to_host(fit.mask)
+        )
+        pairs = zip(self.blocks, self._as_blocks(fit, mask), strict=True)
+        return [~np.isnan(block) & ~seen for block, seen in pairs]
+
+    def has_shape_of(self, fit: Any) -> bool:
+        """Tell whether a fit has as many cells as this sample."""
+        if isinstance(fit, SCAFit):
+            shape = (sum(map(len, fit.scores or ())), len(fit.loadings))
+        else:
+            shape = fit.shape
+        return prod(shape) == sum(block.size for block in self.blocks)
+
+    def _as_blocks(self, fit: Any, values: Any) -> list[Array]:
+        """Lay out a value for each of a fit's cells as the blocks are."""
+        if not self.are_sets and not isinstance(fit, SCAFit):
+            values = _laid_out(values, fit.labels, self.labels)
+        elif self.are_sets and isinstance(fit, SCAFit):
+            columns = [each.levels[1] for each in (fit.labels, self.labels)]
+            sets = in_order_of(
+                [*zip(values, fit.row_labels, strict=True)],
+                fit.labels.levels[2],
+                self.labels.levels[2],
+            )
+            values = [
+                _laid_out(
+                    each,
+                    Labels((None, None), (rows, columns[0])),
+                    Labels((None, None), (Labels.of(frame, 2).levels[0], columns[1])),
+                )
+                for (each, rows), frame in zip(sets, self.frames, strict=False)
+            ]
         blocks = list(values) if self.are_sets else [np.asarray(values)]
         if [each.shape for each in blocks] != [each.shape for each in self.blocks]:
             raise ValueError(
                 "fitter must return a model of data of the shape that it gets."
             )
         return blocks
+
+    def named(self, fit: Any) -> Any:
+        """Give a fit the headers of tables that its fitter got as plain arrays."""
+        headers = self.labels.levels[1] if self.are_sets else None
+        if headers is None or fit.labels.levels[1] is not None:
+            return fit
+        same = len(getattr(fit, "loadings", ())) == len(headers)
+        return replace(fit, labels=fit.labels.with_levels(1, headers)) if same else fit
+
+    def check_kind(self, fit: Any) -> None:
+        """Refuse a fit whose modes are not those from which levels were drawn."""
+        if isinstance(fit, SCAFit) != self.are_sets:
+            raise TypeError(
+                "data must be a list or a dict for an SCA fitter, and else an array."
+            )
+
+    def moved_modes(self, fit: Any, mode: int) -> tuple[int, ...]:
+        """Return the modes of a fit whose levels change when those of one are drawn."""
+        if not isinstance(fit, SCAFit):
+            same = len(fit.labels.names) == len(self.labels.names)
+            return (Match.of(self.labels, fit.labels).axes[mode] if same else mode,)
+        drawn = (
+            mode if self.are_sets else (2, 0, 1)[mode]
+        )  # an array has its sets first
+        return (0, 2) if drawn == 2 else (drawn,)
 
     def read_mode(self, mode: Any) -> int:
         """Check the mode whose levels are drawn."""
@@ -87,14 +163,22 @@ class Sample:
             blocks, frames = (
                 [each[at] for at in picks] for each in (self.blocks, self.frames)
             )
-            return replace(self, blocks=blocks, frames=frames, keys=None)
+            labels = self.labels.with_levels(2, None)
+            return replace(self, blocks=blocks, frames=frames, keys=None, labels=labels)
         blocks, frames = [], []
         for block, frame in zip(self.blocks, self.frames, strict=True):
             slabs = np.moveaxis(np.isnan(block), mode, 0)
             picks = choose(np.flatnonzero(~slabs.reshape(len(slabs), -1).all(1)))
-            index: Any = (*[slice(None)] * mode, picks)
-            blocks.append(block[index])
-            frames.append(
-                frame if frame is None else getattr(frame, "iloc", frame)[index]
-            )
-        return replace(self, blocks=blocks, frames=frames)
+            blocks.append(taken(block, mode, picks))
+            frames.append(frame if frame is None else taken(frame, mode, picks))
+        labels = self.labels if self.are_sets else Labels.of(frames[0], block.ndim)
+        return replace(self, blocks=blocks, frames=frames, labels=labels)
+
+
+def _keeps_labels(value: Any) -> bool:
+    return is_labelled(value) or is_table(value) or isinstance(value, LabelledArray)
+
+
+def _laid_out(values: Array, own: Labels, wanted: Labels) -> Array:
+    given = LabelledArray(values, own)
+    return arranged_like(given, wanted, "The fit", loose=range(values.ndim)).values

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..data.checks import check_integer, is_sequence, read_finite
+from ..data.checks import check_integer, is_sequence, read_finite, read_flags
 from ..exceptions import warn
 
 _NO_GAIN = 1e-8  # percent of fit that rounding can cause
@@ -27,8 +27,7 @@ class CHull:
         The indices of the models on the hull, from simple to complex.
     scree_ratios : tuple of float
         For each of those, the slope before it over the slope after it. The two ends
-        have none and get 0; but the last gets infinity if more complex models were
-        tried and fit no better.
+        have none and get 0, unless more complex models were tried and fit no better.
     """
 
     best: int
@@ -67,14 +66,25 @@ def _best_per_size(
     return fits, order[np.unique(sizes[order], return_index=True)[1]].tolist()
 
 
-def chull(complexities: Any, fit_percents: Any) -> CHull:
+def _negligible(fits: Array, at: int) -> float:
+    """Return the gain over one of some rising fits below which it tells nothing."""
+    return float(max(0, min(0.01 * (fits[-1] - fits[0]), 0.05 * (100 - fits[at]))))
+
+
+def chull(complexities: Any, fit_percents: Any, *, excluded: Any = None) -> CHull:
     """Choose the model at the sharpest bend of the upper convex hull of fit.
+
+    A step is negligible if it gains under 1% of what the whole hull gains, and under
+    5% of the misfit. No model is chosen for such a step to it. The slope after a model
+    is taken over as many steps as gain that much, and the last ones count as if they did.
 
     Parameters
     ----------
     complexities : array of shape (n,)
         For example each model's ``n_parameters``.
     fit_percents : array of shape (n,)
+    excluded : boolean array of shape (n,), optional
+        Models that show where the fit levels off, but are not to be chosen.
 
     Returns
     -------
@@ -105,28 +115,45 @@ def chull(complexities: Any, fit_percents: Any) -> CHull:
                 hull.pop()
             hull.append(model)
     ratios = [0.0] * len(hull)
-    for at in range(1, len(hull) - 1):
-        ratios[at] = slope(hull[at - 1], hull[at]) / slope(hull[at], hull[at + 1])
-    if hull[-1] != models[-1] and fits[models[-1]] >= fits[hull[-1]] - _NO_GAIN:
-        ratios[-1] = inf
-    return CHull(hull[_sharpest(ratios, "CHull")], tuple(hull), tuple(ratios))
+    level_end = hull[-1] != models[-1] and fits[models[-1]] >= fits[hull[-1]] - _NO_GAIN
+    for at, model in enumerate(hull):
+        if not (later := hull[at + 1 :] + models[-1:] * bool(level_end)):
+            break
+        if not at:
+            ratios[at] = 0.0 if hull[1:] else inf
+        elif fits[model] - fits[hull[at - 1]] >= _negligible(fits[hull], at - 1):
+            least = _negligible(fits[hull], at)
+            end = next((m for m in later if fits[m] - fits[model] >= least), later[-1])
+            gain = max(fits[end] - fits[model], least)
+            after = float(gain / (sizes[end] - sizes[model]))
+            ratios[at] = slope(hull[at - 1], model) / after if gain > _NO_GAIN else inf
+    best = _sharpest(hull, ratios, fits, excluded, "CHull")
+    return CHull(best, tuple(hull), tuple(ratios))
 
 
 def diffit(
-    ranks: Sequence[Sequence[int]], fit_percents: Any, *, shape: Sequence[int]
+    ranks: Sequence[Sequence[int]],
+    fit_percents: Any,
+    *,
+    shape: Sequence[int],
+    excluded: Any = None,
 ) -> Diffit:
     """Choose Tucker ranks by the gain in fit per added component (DIFFIT).
 
     Of the best models for each total number of components, those count that gained
     more than all larger ones, and more than the average component could. The one
-    whose gain exceeds the next by the largest ratio is chosen.
+    whose gain exceeds the next by the largest ratio is chosen. A next gain that is
+    negligible, as for `chull`, counts as the least that is not.
 
     Parameters
     ----------
     ranks : sequence of n tuples
     fit_percents : array of shape (n,)
+        With offsets, each model's ``net_fit_percent``.
     shape : sequence of int
         The shape of the data.
+    excluded : boolean array of shape (n,), optional
+        As for `chull`.
 
     Returns
     -------
@@ -156,26 +183,38 @@ def diffit(
     fits, models = _best_per_size(
         np.array([sum(rank) for rank in listed]), fit_percents, "ranks"
     )
-    gains = np.diff(np.maximum.accumulate(fits[models]), prepend=0)
+    gains = np.diff(rising := np.maximum.accumulate(fits[models]), prepend=0)
     kept = [at for at, gain in enumerate(gains) if (gain > gains[at + 1 :]).all()]
     most = sum(min(size, prod(sizes) // size) for size in sizes)
     average = 100 / max(1, most - len(sizes))
     saliences = [0.0] * len(kept)
     for at, (own, following) in enumerate(pairwise(kept)):
         if gains[own] > average:
-            saliences[at] = float(gains[own] / max(gains[following], _NO_GAIN))
+            least = max(_negligible(rising, own), _NO_GAIN)
+            saliences[at] = float(gains[own] / max(gains[following], least))
+    candidates = [models[at] for at in kept]
     # If no gain is above the average, the simplest model is as good as any.
-    best = models[kept[_sharpest(saliences, "DIFFIT") if gains.max() > average else 0]]
-    return Diffit(
-        best, listed[best], tuple(models[at] for at in kept), tuple(saliences)
-    )
+    ratios = saliences if gains.max() > average else [*range(len(kept), 0, -1)]
+    best = _sharpest(candidates, ratios, fits, excluded, "DIFFIT")
+    return Diffit(best, listed[best], tuple(candidates), tuple(saliences))
 
 
-def _sharpest(ratios: list[float], method: str) -> int:
-    if max(ratios) > 0:
-        return int(np.argmax(ratios))
+def _sharpest(
+    models: list[int], ratios: Sequence[float], fits: Array, excluded: Any, method: str
+) -> int:
+    """Return the model with the highest ratio that may be chosen."""
+    out = np.zeros(len(fits), bool)
+    if (
+        excluded is not None
+        and (out := read_flags(excluded, fits.shape, "excluded")).all()
+    ):
+        raise ValueError("excluded leaves no model to choose.")
+    allowed = np.where(out[models], 0, ratios)
+    if allowed.max() > 0:
+        return models[allowed.argmax()]
     warn(
         f"{method} finds no bend among these models, and returns the best-fitting "
         "candidate. Add simpler and more complex ones."
     )
-    return len(ratios) - 1
+    left = [model for model in models if not out[model]]
+    return left[-1] if left else int(np.where(out, -inf, fits).argmax())

@@ -1,6 +1,7 @@
 """Cross-validation by treating cells as missing."""
 
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,31 @@ import numpy as np
 from ..backend import Array
 from ..data.checks import Seed, check_integer, check_random_state
 from ..data.offsets import other_axes
+from ..exceptions import collecting, warn
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """The result of `cross_validate`, in the units of the input.
+    """The result of `cross_validate`, on the scale of the loss.
 
     Attributes
     ----------
     press : float
-        The sum of squared errors in predicting the cells that were held out.
+        The sum of squared errors in predicting the cells that were held out. After
+        ``scale=True`` in `sca`, each error is divided by its fold's ``scales``.
     fold_press : tuple of float
     n_cells : int
         The number of cells that were predicted.
+    n_diverging : int
+        The folds whose fit was ``degenerate``. Their errors count all the same.
     """
 
     press: float
     fold_press: tuple[float, ...]
     n_cells: int
+    n_diverging: int = 0
 
 
 def cross_validate(
@@ -49,7 +55,8 @@ def cross_validate(
     ----------
     fitter : callable
         It must return a model in the units of the data that it gets. If it takes a
-        ``random_state`` and has none, each call gets a seed.
+        ``random_state`` and has none, each call gets a seed. Cells that it masks by
+        itself count as missing.
     data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
     n_folds : int, default 10
         A cell is never held out if that would leave a slab, or a row of a set, empty.
@@ -78,17 +85,38 @@ def cross_validate(
     True
     """
     check_fitter(fitter)
-    sample, rng = Sample.of(data), check_random_state(random_state)
+    sample, rng = Sample.of(data, fitter), check_random_state(random_state)
+    again = deepcopy(rng)
+    with collecting() as notices:
+        found, unseen = _validate(fitter, sample, n_folds, rng, n_jobs, verbose)
+    if any(each.any() for each in unseen):
+        # Only now is it known that some cells which were held out are not data.
+        rest = sample.without(unseen)
+        return _validate(fitter, rest, n_folds, again, n_jobs, verbose)[0]
+    for notice in notices:
+        warn(*notice)
+    return found
+
+
+def _validate(
+    fitter: Fitter, sample: Sample, n_folds: int, rng: Any, n_jobs: Any, verbose: bool
+) -> tuple[CrossValidation, list[Array]]:
+    """Return the result, and the cells that some fit was given but did not see."""
     n_observed = sum(int((~np.isnan(block)).sum()) for block in sample.blocks)
     n_folds = check_integer(n_folds, "n_folds", 2, max(2, n_observed))
     folds = [_assign(~np.isnan(block), n_folds, rng) for block in sample.blocks]
     arguments = [
         (fitter, sample, folds, *each) for each in enumerate(draw_seeds(rng, n_folds))
     ]
-    errors = run_jobs(_fold_press, arguments, n_jobs, verbose, "fold")
-    return CrossValidation(
-        sum(errors), tuple(errors), sum(int((f >= 0).sum()) for f in folds)
+    errors, degenerate, unseen = zip(
+        *run_jobs(_fold, arguments, n_jobs, verbose, "fold"), strict=True
     )
+    hidden = [np.zeros(each.shape, bool) for each in folds]
+    for places in unseen:
+        for flags, cells in zip(hidden, places, strict=True):
+            flags.flat[cells] = True
+    n_cells = sum(int((each >= 0).sum()) for each in folds)
+    return CrossValidation(sum(errors), errors, n_cells, sum(degenerate)), hidden
 
 
 def _assign(observed: Array, n_folds: int, rng: np.random.Generator) -> Array:
@@ -104,18 +132,19 @@ def _assign(observed: Array, n_folds: int, rng: np.random.Generator) -> Array:
     return folds
 
 
-def _fold_press(
+def _fold(
     fitter: Fitter, sample: Sample, folds: list[Array], fold: int, seed: int
-) -> float:
+) -> tuple[float, bool, list[Array]]:
     held = [each == fold for each in folds]
-    blocks = [
-        np.where(out, np.nan, block)
-        for out, block in zip(held, sample.blocks, strict=True)
-    ]
-    predictions = sample.predictions(
-        call(fitter, replace(sample, blocks=blocks).data(), seed)
-    )
-    triples = zip(sample.blocks, predictions, held, strict=True)
-    return sum(
-        float(np.square(x[out] - y[out], dtype=float).sum()) for x, y, out in triples
-    )
+    given = sample.without(held)
+    fit = call(fitter, given.data(), seed)
+    errors, unseen = sample.errors(fit), given.unseen(fit)
+    triples = [*zip(errors, held, unseen, strict=True)]
+    press = sum(float((each[out] ** 2).sum()) for each, out, _ in triples)
+    own = sum(np.nansum(each[~(out | hidden)] ** 2) for each, out, hidden in triples)
+    if own > 10 * fit.loss + 0.1 * fit.sum_of_squares:
+        warn(
+            "The fitter's model is far from the very cells that it got, so PRESS means "
+            "nothing. It must be in their units: do not centre or scale in the fitter."
+        )
+    return press, fit.degenerate, [*map(np.flatnonzero, unseen)]

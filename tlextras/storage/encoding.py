@@ -1,11 +1,13 @@
-"""Fits as JSON that refers to arrays by name. This is format version 1.
+"""Fits as JSON that refers to arrays by name. This is format version 2.
 
 A value is a JSON scalar, or an object with one of the keys ``tensor`` or ``array``
-(the name of an array), ``tuple``, ``map`` (pairs), or ``class`` with ``fields``.
+(the name of an array), ``flags`` with ``shape`` (a boolean tensor, eight cells to a
+byte), ``tuple``, ``map`` (pairs), or ``class`` with ``fields``.
 """
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ from ..decomposition import CPFit, SCAFit, TuckerFit
 from ..decomposition._result import FrozenDict
 from ..exceptions import warn
 
-VERSION = 1
+VERSION = 2
 _HOST_FIELDS = (
     "labels",
     "row_labels",
@@ -84,7 +86,11 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 def encode(value: Any, arrays: dict[str, Array], on_host: bool = False) -> Any:
     """Return ``value`` as JSON, and add its arrays to ``arrays``."""
     if library_of(value):
-        arrays[name := f"array_{len(arrays)}"] = to_host(value)
+        name, array = f"array_{len(arrays)}", to_host(value)
+        if array.dtype == bool and not on_host:
+            arrays[name] = np.packbits(array)
+            return {"flags": name, "shape": array.shape}
+        arrays[name] = array
         return {"array" if on_host else "tensor": name}
     if isinstance(value, tuple | list):
         return {"tuple": [encode(item, arrays, on_host) for item in value]}
@@ -128,6 +134,10 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
         return Placement.for_input(array, array.dtype.newbyteorder("="), "file").keep(
             array
         )
+    if "flags" in node:
+        bits = np.unpackbits(arrays[node["flags"]])[: prod(map(int, node["shape"]))]
+        flags = bits.view(bool).reshape(node["shape"])
+        return Placement.for_input(flags, np.float32, "file").keep(flags)
     if "array" in node:
         array = arrays[node["array"]]
         array.flags.writeable = False

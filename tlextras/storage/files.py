@@ -17,6 +17,7 @@ from ..backend import Array
 from ..data.limits import MAX_CELLS
 from ..decomposition import CPFit, SCAFit, TuckerFit
 from .encoding import VERSION, decode, encode
+from .migration import from_version_1
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -140,8 +141,20 @@ def _read_fit(archive: zipfile.ZipFile, size: int) -> Any:
     fit = decode(metadata["fit"], arrays)
     if not isinstance(fit, CPFit | TuckerFit | SCAFit):
         raise ValueError("it holds no fit")
-    fit.sizes()  # this fails if the arrays disagree
-    return fit
+    _check_shapes(fit)
+    return from_version_1(fit) if metadata["version"] == 1 else fit
+
+
+def _check_shapes(fit: CPFit | TuckerFit | SCAFit) -> None:
+    shapes: list[tuple[int, ...]]
+    if isinstance(fit, SCAFit):
+        shapes = [(len(each), len(fit.loadings)) for each in fit.scores or ()]
+    else:
+        shapes = [fit.shape]
+    masks = fit.mask if isinstance(fit.mask, tuple) else [fit.mask]
+    if fit.mask is not None and [tuple(each.shape) for each in masks] != shapes:
+        raise ValueError("its mask does not suit its model")
+    fit.sizes()  # this fails if the other arrays disagree
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:

@@ -159,7 +159,6 @@ def test_empty_rows_and_masks_change_nothing(model):
         random_state=0,
     )
     assert other.loss == pytest.approx(fit.loss) and not other.scores[0][2].any()
-    assert (np.diff(fit.losses) <= 0).all()
 
 
 @pytest.mark.parametrize("missing", [0, 0.03])

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...constraints import Constraint
-from ...data.cells import read_tensor
+from ...data.cells import check_order, read_cells
 from ...data.checks import Seed, check_integer
 from ...data.limits import MAX_RANK
 from ...solver import N_ITER_MAX, TOL
 from .._multiway.problem import Problem, bind_all
 from .._multiway.search import fit_model
+from .._result import with_support_checked
 from .result import CPFit
 from .sweep import CP
 
@@ -51,7 +52,7 @@ def parafac(
     mask : array of the shape of ``tensor``, optional
         1 or True where a cell is observed.
     init : CPFit or CPTensor, optional
-        The first start.
+        The first start. A labelled one is matched to ``tensor`` by its labels.
     n_starts : int, optional
         By default 10, or 1 with ``init``. Arrays of up to 100,000 cells get 30
         where local minima are common: for CP with offsets, for constraints other
@@ -74,7 +75,7 @@ def parafac(
     ConvergenceWarning
         If the best start reaches ``n_iter_max``.
     DegeneracyWarning
-        If components diverge, or vanish under a constraint.
+        If components diverge, lie in unobserved cells, or vanish under a constraint.
 
     References
     ----------
@@ -95,11 +96,11 @@ def parafac(
     array([10., 20., 30., 40.])
     """
     rank = check_integer(rank, "rank", 1, MAX_RANK)
-    problem = Problem.of(read_tensor(tensor, mask), offsets)
+    problem = Problem.of(check_order(read_cells(tensor, mask)), offsets)
     shape = problem.data.shape
     ranks = [rank] * len(shape)
     problem = problem.under(constraints, ranks, independent=False)
     model = CP(shape, ranks, bind_all(problem.constraints, shape), problem.terms)
     run = (n_starts, n_iter_max, tol, random_state, verbose)
     weights, fields = fit_model(problem, model, init, run)
-    return CPFit(weights=weights, **fields)
+    return with_support_checked(CPFit(weights=weights, **fields))

@@ -9,6 +9,7 @@ from tensorly.cp_tensor import CPTensor
 from ...backend import Tensor, on_host
 from .._multiway.counting import count_parameters
 from .._multiway.result import TensorFit
+from .._result import warn_if_degenerate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,6 +35,7 @@ class CPFit(TensorFit):
     @property
     def decomposition(self) -> CPTensor:
         """A copy of the model without its offsets, as TensorLy's ``CPTensor``."""
+        warn_if_degenerate(self)
         core, factors = self.arrays()
         with on_host():
             decomposition = CPTensor((core, factors))

@@ -9,8 +9,12 @@ from tensorly.tucker_tensor import TuckerTensor
 from ...backend import Array, on_host
 from ...backend.products import expand_core
 from ...constraints import Fixed
+from ...data.alignment import Match
+from ...data.cells import Cells, read_cells
 from ...data.checks import read_finite
+from ...data.labels import Labels
 from ...solver import with_batch, without_batch
+from .._result import Fit, check_cells_known
 from .model import Model, Parameters
 
 
@@ -38,6 +42,47 @@ def read_solution(solution: Any, name: str) -> tuple[Array, list[Array]]:
             f"weights of shape {core.shape}."
         )
     return core, factors
+
+
+def labels_of(solution: Any, order: int) -> Labels:
+    """Return the labels of a solution. TensorLy's have none."""
+    return solution.labels if isinstance(solution, Fit) else Labels.of(None, order)
+
+
+def read_beside(
+    solution: Any, name: str, labels: Labels, as_start: bool = False
+) -> tuple[Array, list[Array], list[int]]:
+    """Return `read_solution` in the order of some labels, and the modes with others.
+
+    ``as_start``, a mode that has all the labels that are asked for gives those levels.
+    """
+    core, factors = read_solution(solution, name)
+    if len(factors) != len(labels.names):
+        return core, factors, []
+    match = Match.of(labels, labels_of(solution, len(factors)))
+    core = core.transpose(match.axes) if core.ndim > 1 else core
+    factors = [factors[axis] for axis in match.axes]
+    for mode, axis in enumerate(match.axes):
+        if (places := match.lookup(mode, as_start)) is None:
+            continue
+        if core.ndim > 1 and solution.rank[axis] is None:
+            core, factors[mode] = core.take(places, mode), np.eye(len(places))
+        else:
+            factors[mode] = factors[mode][places]
+    return core, factors, [m for m in range(len(factors)) if not match.shares(m)]
+
+
+def fitted_cells(tensor: Any, fit: Any, shape: tuple[int, ...]) -> Cells:
+    """Read the array that a solution is for: in its order, and within its mask."""
+    cells = read_cells(tensor, like=labels_of(fit, len(shape)))
+    if cells.shape != shape:
+        raise ValueError(
+            f"fit is for an array of shape {shape}, but the data have {cells.shape}."
+        )
+    if not isinstance(fit, Fit):
+        return cells
+    check_cells_known(fit, [cells])
+    return cells.within(fit.mask)
 
 
 def diagonal_core(weights: Array, order: int) -> Array:

@@ -46,7 +46,9 @@ def identify(
         "constraints": FrozenDict(problem.constraints),
         "loss": loss * problem.unit**2,
         "sum_of_squares": problem.total * problem.unit**2,
+        "offsets_loss": problem.data.total * problem.unit**2 if named else None,
         "labels": problem.labels,
+        "mask": None if problem.data.is_complete else keep(problem.data.weights > 0),
     }
 
 

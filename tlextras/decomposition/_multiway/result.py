@@ -1,20 +1,21 @@
 """What the results of `parafac` and `tucker` share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from math import prod
-from typing import Any
+from math import nan, prod
+from typing import Any, cast
 
 import numpy as np
 
-from ...backend import Array, Placement, Tensor, to_host
-from ...constraints import Constraint, NonNegative, Spline
-from ...data.cells import arranged_like, read_cells
+from ...backend import Array, Placement, Tensor, fetch, to_host
+from ...constraints import Constraint, Fixed, NonNegative, Spline
+from ...data.cells import read_cells
 from ...data.checks import some_of
-from ...data.dense import model_values
+from ...data.dense import Dense, model_values
 from .._result import Fit, Labelled, largest_terms
+from .._unobserved import Support
 from .scores import design_of, score_rows
+from .terms import level_squares, net_shares, term_squares
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -32,12 +33,16 @@ class TensorFit(Fit):
         means are then as small as the constraints allow.
     constraints : mapping
         ``{mode: constraint}``, with the times and ``n_knots`` that were used.
+    offsets_loss : float or None
+        The loss of the offsets alone, on which ``net_fit_percent`` rests. None without
+        offsets, and if ``mask_lost``, where that percentage is NaN.
     """
 
     factors: tuple[Tensor, ...]
     offsets: Mapping[tuple[int, ...], Tensor]
     offsets_identified: bool
     constraints: Mapping[int, Constraint]
+    offsets_loss: float | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,12 +56,20 @@ class TensorFit(Fit):
 
     @property
     def fit_per_term(self) -> Tensor:
-        """The sum of squares of each term, in percent of the data's.
+        """The sum of squares of each term in the observed cells, in percent of theirs.
 
         It has the shape of the core, or of the weights. For complete data,
         orthogonal factors and no offsets, the percentages add up to ``fit_percent``.
         """
-        return self.placement.put(self._term_percents())
+        return self.placement.put(self._term_percents(net=False))
+
+    @property
+    def net_fit_per_term(self) -> Tensor:
+        """`fit_per_term` on the base of ``net_fit_percent``.
+
+        The part of a term that the offsets could hold as well does not count.
+        """
+        return self.placement.put(self._term_percents(net=True))
 
     def arrays(self) -> tuple[Array, list[Array]]:
         """Return float64 NumPy copies of the weights or core, and of the factors."""
@@ -145,7 +158,7 @@ class TensorFit(Fit):
         >>> np.allclose(fit.transform(X[:2]), fit.factors[0][:2], atol=1e-5)
         True
         """
-        cells = read_cells(arranged_like(new, self.labels, "new", first=1), name="new")
+        cells = read_cells(new, name="new", like=self.labels, free=[0])
         if cells.shape[1:] != self.shape[1:]:
             raise ValueError(
                 f"new must have shape (n, {some_of(self.shape[1:], 99)}), but has "
@@ -168,9 +181,11 @@ class TensorFit(Fit):
             scores = scores.reshape(-1, *core.shape[1:])
         return self.placement.put(scores)
 
+    def _dims(self) -> list[str]:
+        return [name or f"mode_{mode}" for mode, name in enumerate(self.labels.names)]
+
     def _labelled(self) -> tuple[Labelled, Labelled]:
-        dims = [name or f"mode_{mode}" for mode, name in enumerate(self.labels.names)]
-        is_cp = self._core().ndim == 1
+        dims, is_cp = self._dims(), self._core().ndim == 1
         inner = ["component" if is_cp else f"{dim}_component" for dim in dims]
         variables: Labelled = {
             f"factor_{dim}": ((dim, component), factor)
@@ -178,7 +193,9 @@ class TensorFit(Fit):
         }
         axes = inner[:1] if is_cp else inner
         variables["weights" if is_cp else "core"] = (axes, self._core())
-        variables["fit_per_term"] = (axes, self._term_percents())
+        variables["fit_per_term"] = (axes, self._term_percents(net=False))
+        if self.offsets:
+            variables["net_fit_per_term"] = (axes, self._term_percents(net=True))
         for term, offset in self.offsets.items():
             named = [dims[mode] for mode in term]
             variables["_".join(["offset", *named])] = (named, offset)
@@ -206,10 +223,44 @@ class TensorFit(Fit):
                 f"{self.labels.name(m)}: {c!r}" for m, c in self.constraints.items()
             )
             details.append(("constraints", "; ".join(listed)))
-        return [*details, ("largest terms", largest_terms(self._term_percents()))]
+        percents = self._term_percents(net=bool(np.isfinite(self._base())))
+        return [*details, ("largest terms", largest_terms(percents))]
 
-    def _term_percents(self) -> Array:
+    def _base(self) -> float:
+        if not self.offsets:
+            return self.sum_of_squares
+        # Offsets may have left nothing but rounding, of which nothing is explained.
+        known = nan if self.offsets_loss is None else self.offsets_loss
+        return float(np.maximum(known, max(self.loss, 1e-300)))
+
+    def _seen(self) -> Dense | None:
+        """Return the mask as zeros and ones."""
+        site = self.placement.for_work(prod(self.shape))
+        mask = self.mask
+        return None if mask is None else Dense(site.put(mask, True), None, site)
+
+    def _term_percents(self, net: bool) -> Array:
         core, factors = self.arrays()
-        squares = [(factor**2).sum(0) for factor in factors]
-        combine = np.multiply if core.ndim == 1 else np.multiply.outer
-        return 100 * core**2 * reduce(combine, squares) / self.sum_of_squares
+        total = self._base() if net else self.sum_of_squares
+        percents = 100 * term_squares(core / total**0.5, factors, self._seen())
+        return percents * net_shares(core, factors, tuple(self.offsets) if net else ())
+
+    def _support(self) -> Iterator[Support]:
+        (core, factors), seen = self.arrays(), self._seen()
+        assert seen is not None
+        core = core / (np.abs(core).max() or 1)
+        for mode in filter(self._is_reduced, range(len(factors))):
+            if isinstance(constraint := self.constraints.get(mode), Fixed):
+                continue
+            spline = isinstance(constraint, Spline) and constraint.has_basis
+            yield Support(
+                self.labels,
+                mode,
+                level_squares(core, factors, seen, mode),
+                level_squares(core, factors, None, mode),
+                fetch(seen.sums((mode,))).ravel() * self.shape[mode] / seen.size,
+                f" of {self.labels.title(mode)}" * (core.ndim > 1),
+                "Put zeros in the missing cells where there can be no signal, as below "
+                "the scatter line in fluorescence.",
+                cast(Spline, constraint).basis() if spline else None,
+            )

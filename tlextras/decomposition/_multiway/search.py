@@ -7,7 +7,7 @@ from typing import Any
 from ...constraints import Fixed
 from ...solver import Options, Run, best_run, read_options, refine, run_als, settle
 from .._result import history
-from .given import as_parameters
+from .given import as_parameters, read_beside
 from .identification import identify
 from .model import Model, Parameters
 from .problem import Problem
@@ -31,7 +31,10 @@ def fit_model(
         default_starts=count if init is None else 1,
         placement=problem.placement,
     )
-    start = None if init is None else as_parameters(init, model, problem.unit, "init")
+    start = None
+    if init is not None:
+        given = read_beside(init, "init", problem.labels, as_start=True)[:2]
+        start = as_parameters(given, model, problem.unit, "init")
     run, runs = search(StandIn.of(problem.data, model), problem, start, options)
     core, fields = identify(problem, model, run.parameters)
     remedy = "Lower the rank, or put tlx.Orthogonal() on a mode."

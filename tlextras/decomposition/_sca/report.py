@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Tensor, fetch, on_host
+from ...backend import Array, Tensor, fetch, on_host
 from ...data.sets import Sets
 from ...solver import with_batch, without_batch
 from .identification import Parts, by_component, principal, signed
@@ -14,14 +14,14 @@ from .structure import Structure
 from .sweep import Solution, Structured
 
 
-def pooled_parts(sets: Sets, stack: Stack, solution: Solution) -> tuple[Tensor, Parts]:
+def pooled_parts(
+    sets: Sets, stack: Stack, solution: Solution, fill: Tensor | None
+) -> tuple[Tensor, Parts]:
     """Return an orthonormal basis of all scores of SCA-P, and its principal parts."""
     axes = np.linalg.qr(fetch(solution.loadings).T)[0].T
     small, rank = Stack.projected(stack.completed(solution.fill), axes), len(axes)
     loadings = axes.T @ principal_axes(small.roots, rank)[1].T
-    bases, targets = orthonormal_bases(
-        sets.rows, solution.fill, loadings, np.eye(rank)[None]
-    )
+    bases, targets = orthonormal_bases(sets.rows, fill, loadings, np.eye(rank)[None])
     size, count = np.sqrt(sets.n_obs.sum()), len(sets.n_obs)
     turns = np.tile(size * np.eye(rank), (count, 1, 1))
     loadings = loadings @ targets[0].T / size
@@ -65,15 +65,16 @@ def structured_parts(
 
 
 def fields_of(
-    sets: Sets, structure: Structure, bases: Tensor, parts: Parts
+    sets: Sets, structure: Structure, bases: Tensor, parts: Parts, totals: Array
 ) -> dict[str, Any]:
-    """Return the fields of an `SCAFit`, but for those of the run."""
+    """Return the fields of an `SCAFit`, but for those of the run.
+
+    ``totals`` is each set's loss without components.
+    """
     rows, wide = sets.rows, sets.rows.placement.widest()
     scores, products = scores_of(rows, bases, parts.turns)
-    losses, totals = (
-        rows.losses(scores, parts.mixes() @ parts.loadings.T),
-        rows.losses(),
-    )
+    losses = rows.losses(scores, parts.mixes() @ parts.loadings.T)
+    masks = rows.masks(sets.placement)
     covariances = products / wide.put(1.0 * sets.n_obs[:, None, None])
     keep, listed = sets.placement.keep, rows.unpacked(scores, sets.placement)
     return {
@@ -95,6 +96,7 @@ def fields_of(
         "core_mask": structure.core_mask,
         "row_labels": sets.row_labels,
         "labels": sets.labels,
+        "mask": masks and tuple(map(keep, masks)),
         "loss": float(losses.sum()) * sets.unit**2,
         "sum_of_squares": float(totals.sum()) * sets.unit**2,
     }

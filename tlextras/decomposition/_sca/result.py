@@ -1,14 +1,17 @@
 """The result of `sca` and `sca_from_covariances`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ...backend import Array, Placement, Tensor, to_host
+from ...backend import Array, Placement, Tensor, fetch, to_host
+from ...data.rows import Chunks, Rows
 from ...data.sets import read_sets
 from .._result import Fit, Labelled, largest_terms
+from .._unobserved import Support
 from .counting import count_parameters
 from .identification import Parts
 from .new_sets import score_new_sets
@@ -46,7 +49,8 @@ class SCAFit(Fit):
     set_weights : tensor of shape (K, R)
     core : tensor of shape (P, Q, R)
     scores : tuple of tensors of shape (N_k, P), or None for covariance input
-        An empty row has scores of zero.
+        An empty row has scores of zero. With P > Q, the data determine only
+        :math:`A_k \sum_r c_{kr} G_r`; the other P - Q directions are arbitrary.
     score_covariances : tensor of shape (K, P, P)
         :math:`A_k'A_k / N_k`. The identity, except under SCA-P and SCA-PF2, and
         after an oblique rotation.
@@ -55,7 +59,7 @@ class SCAFit(Fit):
     n_obs : tuple of int
         N_k, which does not count empty rows. Ones for covariances weighed equally.
     means, scales : tensors of shapes (K, J) and (J,)
-        What centring subtracted, and what scaling divided by.
+        The means of the model, if it is centred, and what scaling divided by.
     """
 
     model: str
@@ -106,20 +110,37 @@ class SCAFit(Fit):
         sets = zip(self.scores or (), matrices, shifts, strict=True)
         return [self.placement.put(site.run(_affine, *each)) for each in sets]
 
+    def _squares(self, observed: bool) -> Array:
+        """Return those of each pair of a score and a loading column, (K, P, Q)."""
+        loadings = _host(self.loadings) / self.sum_of_squares**0.5
+        if not observed or self.mask is None:
+            variances = np.einsum("kpp->kp", _host(self.score_covariances))
+            return np.einsum("k,kp,jq->kpq", self.n_obs, variances, loadings**2)
+        site = self.placement.for_work(sum(self.n_obs) * len(loadings))
+        seen = Rows.of(self.mask, site)
+        scores = seen.packed(self.scores or ()) ** 2
+        weights = seen.projected(loadings**2, None)
+        return fetch(site.run(Chunks.products, seen.chunks, scores, weights))
+
+    def _support(self) -> Iterator[Support]:
+        mixes = self.parts().mixes() ** 2
+        seen, whole = ((mixes * self._squares(x)).sum(1).T for x in (True, False))
+        site = self.placement.for_work(sum(self.n_obs) * len(self.loadings))
+        rows = Rows.of(self.mask, site)
+        shares = fetch(rows.column_sums(rows.values)).mean(1) / self.n_obs
+        labels = replace(self.labels, names=("row", "variable", "set"))
+        remedy = "Leave those sets out, or the variables that they lack."
+        yield Support(labels, 2, seen, whole, shares, "", remedy)
+
     def _term_percents(self) -> Array:
         parts = self.parts()
-        variances = np.einsum("kpp->kp", _host(self.score_covariances))
-        squares = np.einsum("k,kp,kr->pr", self.n_obs, variances, parts.weights**2)
-        terms = parts.core**2 * squares[:, None] * (parts.loadings**2).sum(0)[:, None]
-        return (
-            100
-            / self.sum_of_squares
-            * (terms if self.model == "t3" else terms.sum((0, 2)))
-        )
+        squares = np.einsum("kpq,kr->pqr", self._squares(True), parts.weights**2)
+        terms = 100 * parts.core**2 * squares
+        return terms if self.model == "t3" else terms.sum((0, 2))
 
     @property
     def fit_per_term(self) -> Tensor:
-        """The sum of squares of each term, in percent of the data's.
+        """The sum of squares of each term in the observed cells, in percent of theirs.
 
         The shape is (P, Q, R) for SCA-T3, and (R,) for the other models. For
         complete data and orthogonal terms, they add up to ``fit_percent``.
@@ -202,6 +223,18 @@ class SCAFit(Fit):
         covariance = _host(self.score_covariances)[0]
         parts = self.parts()
         return score_new_sets(sets, self.model, parts, covariance, self.placement)
+
+    def _dims(self) -> list[str]:
+        return ["row", "variable", "set"]
+
+    def _notes(self) -> list[tuple[str, str]]:
+        height, rank, _ = self.core.shape
+        note = (
+            f"only {rank} of the {height} dimensions of a set's scores are determined, "
+            "those in scores @ core @ weights; the rest is arbitrary"
+        )
+        partly = height > rank and self.scores is not None
+        return [("note", note)] * partly + super()._notes()
 
     def _labelled(self) -> tuple[Labelled, Labelled]:
         modes = ("score_component", "variable_component", "set_component")

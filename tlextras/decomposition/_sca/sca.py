@@ -5,10 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
-from ...backend import HOST, fetch, on_host
-from ...backend.linalg import symmetric_root
+from ...backend import fetch
 from ...data.checks import Seed, check_flag
 from ...data.covariances import read_covariances
 from ...data.rows import Rows
@@ -22,10 +20,9 @@ from ...solver import (
     best_run,
     read_options,
     run_als,
-    with_batch,
-    without_batch,
 )
-from .._result import history
+from .._result import history, with_support_checked
+from .given import read_init
 from .report import fields_of, pooled_parts, structured_parts
 from .result import SCAFit
 from .search import pooled_start, search
@@ -68,10 +65,12 @@ def sca(
     sets : list or dict of arrays of shape (N_k, J)
         NaN marks a missing cell. The columns of tables are matched by name.
     rank : (P, Q, R) for "t3", else int
-        The numbers of components of the scores, the variables and the sets.
+        The numbers of components of the scores, the variables and the sets. With
+        P > Q, the data determine only Q combinations of each set's scores.
     model : {"t3", "p", "pf2", "ind", "ecp"}, default "t3"
     center : bool, default True
-        Centre each column within each set, by the mean of its observed cells.
+        Centre each column within each set. Where cells are missing, the means are
+        estimated with the model.
     scale : bool, default False
         Scale each column to a mean square of one over all sets together.
     core_mask : boolean array of shape (P, Q, R), optional
@@ -171,16 +170,18 @@ def _fit(
     options = read_options(
         *keywords, default_starts=16 if init is None else 1, placement=sets.placement
     )
-    stack = Stack.of(sets.rows)
+    stack = Stack.of(sets.rows, sets.centred)
     if (short := structure.ranks[0] - min(sets.rows.lengths)) > 0:
         # The root of a covariance matrix has only J rows, too few for these scores.
         roots = np.pad(fetch(sets.rows.values), ((0, 0), (0, short), (0, 0)))
         sets = replace(sets, rows=Rows.of(list(roots), sets.rows.placement))
-    start = None if init is None else _read_init(init, sets, structure, stack)
+    start = None if init is None else read_init(init, sets, structure, stack)
+    totals = sets.rows.losses()
     if structure.model == "p":
         runs = [_run_pooled(stack, structure.ranks[1], start, options)]
         best = runs[0]
-        bases, parts = pooled_parts(sets, stack, best.parameters)
+        sets, fill = stack.recentred(sets, best.parameters.fill)
+        bases, parts = pooled_parts(sets, stack, best.parameters, fill)
     else:
         sweep = structure.sweep(stack)
         # Starts or sweeps that the user asks for are always run.
@@ -188,13 +189,15 @@ def _fit(
         may_skip = n_starts is None and init is None and options.tol > 0
         runs = search(sweep, sets.n_obs, start, options, may_skip)
         best = best_run(runs, sweep.noise(options))
-        bases, parts = structured_parts(sets, structure, sweep, best.parameters)
-    fields = fields_of(sets, structure, bases, parts)
+        sets, fill = stack.recentred(sets, best.parameters.fill)
+        solution = best.parameters._replace(fill=fill)
+        bases, parts = structured_parts(sets, structure, sweep, solution)
+    fields = fields_of(sets, structure, bases, parts, totals)
     remedy = 'Lower the rank, or use model="t3" without core_mask, or model="ind".'
     if structure.mask() is None:
         remedy = "Lower the rank, or leave out rows that have few observed cells."
     fields |= history(best, runs, fields["loss"], sets.unit, remedy)
-    return SCAFit(**fields)
+    return with_support_checked(SCAFit(**fields))
 
 
 def _run_pooled(
@@ -203,44 +206,5 @@ def _run_pooled(
     if stack.rows is None:
         return Run(pooled_start(stack, rank), [0.0], status=Status.CONVERGED)
     run = Run(start or pooled_start(stack, rank))
-    run_als(Pooled(stack, rank), [run], replace(options, n_starts=1))
+    run_als(Pooled(stack), [run], replace(options, n_starts=1))
     return run
-
-
-def _read_init(init: Any, sets: Sets, structure: Structure, stack: Stack) -> Solution:
-    """Bring an earlier fit into the form that is swept."""
-    if not isinstance(init, SCAFit):
-        raise TypeError(
-            f"init must be an earlier SCA fit, but is a {type(init).__name__}."
-        )
-    parts, (height, rank, depth) = init.parts(), structure.ranks
-    shapes = (len(parts.weights), *parts.loadings.shape, len(parts.core))
-    if shapes != (*sets.means.shape, rank, height):
-        raise ValueError(
-            f"init has (K, J, Q, P) = {shapes}, but the data and the rank call for "
-            f"{(*sets.means.shape, rank, height)}."
-        )
-    sizes = np.sqrt(sets.n_obs)
-    loadings, fill = parts.loadings.T / sets.unit, stack.zero_fill()
-    if fill is not None and init.scores is not None:
-        pairs = zip(init.scores, sets.rows.lengths, strict=True)
-        known = [a if len(a) == n else np.zeros((n, height)) for a, n in pairs]
-        scores = sets.rows.incomplete(sets.rows.packed(known))[0]
-        fill = stack.placement.run(tl.matmul, scores, parts.mixes() @ loadings)
-        fill = fill * stack.missing
-    if structure.model == "p":
-        return Solution(None, loadings, None, fill)
-    root = HOST.run(symmetric_root, fetch(init.score_covariances).mean(0))
-    core, weights = np.einsum("ap,pqr->raq", root, parts.core), parts.weights.T * sizes
-    if structure.model == "ecp":
-        core, weights = core.sum(0, keepdims=True), sizes[None] / np.linalg.norm(sizes)
-        core = core * np.linalg.norm(sizes)
-    if len(core) != depth:
-        raise ValueError(
-            f"init has {len(core)} components of the sets, but rank has {depth}."
-        )
-    mask = structure.mask()
-    start = Solution(core if mask is None else core * mask, loadings, weights)
-    with on_host():
-        start = without_batch(structure.sweep(stack).normalised(with_batch(start)))
-    return start._replace(fill=fill)

@@ -29,7 +29,7 @@ def _imputed(stack: Stack, rank: int, options: Options) -> Tensor | None:
         return None
     run = Run(pooled_start(stack, rank))
     quick = replace(options.limited(100, 1e-5), n_starts=1)
-    run_als(Pooled(stack, rank), [run], quick, stage="impute")
+    run_als(Pooled(stack), [run], quick, stage="impute")
     ran_away = run.sizes[-1] > 2  # on rows with few cells
     return stack.zero_fill() if ran_away else run.parameters.fill
 

@@ -58,16 +58,22 @@ def _project(sets: Tensor, loadings: Tensor) -> Tensor:
 
 
 class Pooled(Sweep):
-    """SCA-P with missing cells: a principal component analysis of the filled sets."""
+    """SCA-P with missing cells: a principal component analysis of the filled sets.
 
-    def __init__(self, stack: Stack, rank: int) -> None:
-        self.stack, self.rank, self.total = stack, rank, np.array(stack.total())
+    With ``fill_only``, the loadings stay as they are, and must be orthonormal.
+    """
+
+    def __init__(self, stack: Stack, fill_only: bool = False) -> None:
+        self.stack, self.total = stack, np.array(stack.total())
+        self.fill_only = fill_only
 
     def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
         """Update the loadings, the scores and the fill."""
         sets = self.stack.filled(solution.fill)
-        scores = _stacked(_project(sets, solution.loadings))
-        loadings = orthonormal_rows(apply_rows(scores.mT, _stacked(sets)))[0]
+        loadings = solution.loadings
+        if not self.fill_only:
+            scores = _stacked(_project(sets, loadings))
+            loadings = orthonormal_rows(apply_rows(scores.mT, _stacked(sets)))[0]
         scores = _project(sets, loadings)
         fill, excess = self.stack.refill(solution.fill, scores, loadings)
         squares = inner(scores, scores)

@@ -9,6 +9,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from ...backend import Array, Tensor, on_host
 from .._multiway.counting import count_parameters
 from .._multiway.result import TensorFit
+from .._result import warn_if_degenerate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -35,6 +36,7 @@ class TuckerFit(TensorFit):
     @property
     def decomposition(self) -> TuckerTensor:
         """A copy of the model without its offsets, as TensorLy's ``TuckerTensor``."""
+        warn_if_degenerate(self)
         core, factors = self.arrays()
         with on_host():
             decomposition = TuckerTensor((core, factors))

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ...constraints import Constraint, Fixed, Orthogonal
-from ...data.cells import Cells, read_tensor
+from ...data.cells import Cells, check_order, read_cells
 from ...data.checks import Seed, check_integer, is_integer, is_sequence
 from ...data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
 from ...solver import N_ITER_MAX, TOL
 from .._multiway.problem import Problem, bind_all
 from .._multiway.search import fit_model
 from .._ranks import check_products, read_core_mask
+from .._result import with_support_checked
 from .result import TuckerFit
 from .sweep import Tucker
 
@@ -67,7 +68,7 @@ def tucker(
     >>> fit.core.shape, fit.factors[2].shape
     ((2, 2, 2), (20, 2))
     """
-    cells = read_tensor(tensor, mask)
+    cells = check_order(read_cells(tensor, mask))
     shape, ranks = cells.shape, _read_ranks(rank, cells)
     widths = [rank or size for rank, size in zip(ranks, shape, strict=True)]
     free = read_core_mask(core_mask, widths)
@@ -77,7 +78,9 @@ def tucker(
     model = tucker_model(problem, ranks, free)
     run = (n_starts, n_iter_max, tol, random_state, verbose)
     core, fields = fit_model(problem, model, init, run)
-    return TuckerFit(core=core, rank=ranks, core_mask=free, **fields)
+    return with_support_checked(
+        TuckerFit(core=core, rank=ranks, core_mask=free, **fields)
+    )
 
 
 def tucker_model(

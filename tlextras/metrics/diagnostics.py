@@ -1,0 +1,179 @@
+"""How well a solution fits its data, in the cells that it saw."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import HOST, Array, Tensor, fetch, on_host, to_host
+from ..backend.products import expand_core
+from ..data.cells import in_safe_unit
+from ..data.checks import check_flag
+from ..data.offsets import other_axes, projection_blocks
+from ..decomposition import Fit, SCAFit, TensorFit
+from ..decomposition._multiway.given import diagonal_core, fitted_cells, read_solution
+from ..decomposition._multiway.scores import least_norm, without_terms
+from ..decomposition._result import check_fit
+from ..decomposition._sca.given import fitted_sets
+from ..decomposition._tucker.core_update import solve_core
+from ..rotation.frame import along
+
+
+def core_consistency(tensor: Any, fit: Any) -> float:
+    """Return the core consistency of a CP solution, in percent.
+
+    It is 100 when the least-squares Tucker core for its factors is the diagonal
+    one that CP assumes, and falls sharply with too many components. The weights are
+    spread evenly over the modes, and offsets are estimated with the core.
+
+    Parameters
+    ----------
+    tensor : array of shape (I_0, ..., I_N-1)
+        NaN marks a missing cell, and so does the mask of ``fit``.
+    fit : CPFit or CPTensor
+
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    Bro, R. and Kiers, H. A. L. (2003). A new efficient method for determining the
+    number of components in PARAFAC models. *Journal of Chemometrics*, 17, 274-286.
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> X = tlx.simulate.cp((8, 7, 6), 2, noise=0.01, random_state=0).data
+    >>> round(tlx.metrics.core_consistency(X, tlx.parafac(X, 2)))
+    100
+    """
+    weights, factors = read_solution(fit, "fit")
+    if weights.ndim > 1:
+        raise TypeError(
+            "fit must be a CP solution: a Tucker core is consistent by itself."
+        )
+    data = fitted_cells(tensor, fit, tuple(map(len, factors))).read()
+    terms, order = tuple(getattr(fit, "offsets", ())), len(factors)
+    lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
+    rows = [
+        (f / np.where(n > 0, n, 1)).T[None]
+        for f, n in zip(factors, lengths, strict=True)
+    ]
+    weights = weights * np.prod(lengths, axis=0)
+    ideal = diagonal_core(weights, order)
+    # Solving for the departure from CP leaves undetermined entries at its values.
+    rest = data.minus((weights, tuple(each[0] for each in rows)))
+    with on_host():
+        if rest.is_complete:
+            rest = rest.without_offsets(terms)[1]
+            for mode, each in enumerate(rows):
+                rest = rest.contract(each[0], mode)
+            blocks = projection_blocks(terms, order)
+            change = solve_core(fetch(rest.values)[None], rows, [False] * order, blocks)
+        else:
+            rest = rest.to(HOST)
+            design = expand_core(np.eye(ideal.size).reshape(-1, *ideal.shape), rows)
+            regressors, target = (
+                without_terms(a, rest.weights > 0, terms)
+                for a in (design, rest.values[None])
+            )
+            change = least_norm(regressors, target, 1.0)
+    change, sizes = change.reshape(ideal.shape), np.abs(weights) ** (1 / order)
+    for mode in range(order):
+        change = along(change, np.diag(1 / np.where(sizes > 0, sizes, np.inf)), mode)
+    return float(100 * (1 - (change**2).sum() / len(weights)))
+
+
+def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
+    """Return the data as fitted and their residuals, as NumPy arrays.
+
+    Parameters
+    ----------
+    data : the array or the sets that were fitted
+    fit : CPFit, TuckerFit or SCAFit
+
+    Returns
+    -------
+    list of (values, residuals)
+        One pair for an array. For SCA, one for each set, centred and scaled as in
+        the fit. Cells that are missing, or that the fit did not see, are NaN. Labelled
+        data come back in the order of the fit.
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> X = tlx.simulate.cp((8, 7, 6), 2, noise=0.1, random_state=0).data
+    >>> fit = tlx.parafac(X, 2)
+    >>> [(_, rest)] = tlx.metrics.residuals(X, fit)
+    >>> round(float((rest**2).sum()) / fit.loss, 6)
+    1.0
+    """
+    if isinstance(fit, TensorFit):
+        values = fitted_cells(data, fit, fit.shape).on_host()
+        return [(values, values - to_host(fit.to_tensor()))]
+    check_fit(fit)
+    assert isinstance(fit, SCAFit)
+    read, models = fitted_sets(data, fit), fit.to_slices()
+    scales = to_host(fit.scales)
+    return [
+        (
+            (cells.on_host() - mean) / scales,
+            (cells.on_host() - to_host(model)) / scales,
+        )
+        for cells, mean, model in zip(read, to_host(fit.means), models, strict=True)
+    ]
+
+
+def fit_per_level(
+    data: Any, fit: TensorFit | SCAFit, mode: int | str, *, net: bool = False
+) -> Tensor:
+    """Return the explained percentage of the sum of squares of each level of a mode.
+
+    Parameters
+    ----------
+    data : the array or the sets that were fitted
+    fit : CPFit, TuckerFit or SCAFit
+    mode : int or str
+        For SCA, 0 is the rows of all sets in turn, 1 the variables and 2 the sets.
+    net : bool, default False
+        Take the percentage of what the offsets alone leave, as ``net_fit_percent``
+        does. A constant that they absorb then changes nothing.
+
+    Returns
+    -------
+    tensor of shape (I_mode,)
+        In the order of the fit, over the cells that it saw. It is 0 for a level
+        that has nothing to explain.
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> X = tlx.simulate.cp((8, 7, 3), 2, random_state=0).data
+    >>> tlx.metrics.fit_per_level(X, tlx.parafac(X, 2), 2).round(4)
+    array([100., 100., 100.])
+    """
+    check_fit(fit)
+    mode, net = fit.labels.mode(mode, "mode"), check_flag(net, "net")
+    if isinstance(fit, TensorFit):
+        cells = fitted_cells(data, fit, fit.shape)
+        values, unit = in_safe_unit(cells.read(), cells.placement.dtype)
+        (core, factors), offsets = fit._model()
+        rest = values.minus((core / unit, factors), [each / unit for each in offsets])
+        values = values.without_offsets(tuple(fit.offsets) if net else ())[1]
+        sums = np.array([each.level_squares(mode) for each in (values, rest)])
+    else:
+        pairs = [
+            (x - fit.centred * _means(x), rest) for x, rest in residuals(data, fit)
+        ]
+        parts = [[_sums(each, mode) for each in pair] for pair in pairs]
+        sums = np.sum(parts, 0) if mode == 1 else np.concatenate(parts, axis=1)
+    totals = np.where(sums[0] > 0, sums[0], 1)
+    return fit.placement.put(100 * (sums[0] > 0) * (1 - sums[1] / totals))
+
+
+def _means(values: Array) -> Array:
+    return np.nansum(values, 0) / np.maximum((~np.isnan(values)).sum(0), 1)
+
+
+def _sums(values: Array, mode: int) -> Array:
+    return np.atleast_1d(np.nansum(values**2, other_axes(values.ndim, (mode,))))

@@ -1,0 +1,145 @@
+"""Check a table, and name the cause where its file was read in the wrong way."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..data.checks import is_sequence, read_numbers, some_of
+from ..data.containers import is_columnar, is_table
+from ..exceptions import optional
+
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
+_TOP = 30  # rows among which a header is looked for
+
+
+def read_frame(frame: Any, keys: Any, argument: str) -> tuple[Any, list[Any]]:
+    """Return a table of pandas without its empty margins, and its keys as a list."""
+    frame = frame.to_pandas() if is_columnar(frame) else frame
+    if not is_table(frame):
+        raise TypeError(
+            "frame must be a DataFrame of pandas or Polars, but is a "
+            f"{type(frame).__name__}."
+        )
+    keys = _listed(keys)
+    known = [*frame.columns, *filter(None, frame.index.names)]
+    if len(frame.columns) == 1 or any(key not in known for key in keys):
+        _check_reading(frame, keys, known)
+    if not frame.columns.has_duplicates:
+        frame = _without_margins(frame, keys)
+    if not len(frame) or frame.columns.has_duplicates:
+        raise ValueError(
+            "frame must have at least one row, and no two columns of one name."
+        )
+    _check_names(frame, keys, known, argument)
+    return frame, keys
+
+
+def _check_reading(frame: Any, keys: list[Any], known: list[Any]) -> None:
+    """Refuse a table that was split at the wrong mark, or has the wrong header."""
+    top = frame.head(_TOP)
+    # A title with fewer fields than the rows makes pandas take them for an index.
+    index = [each if isinstance(each, tuple) else (each,) for each in top.index]
+    rows = [
+        [str(cell).strip() for cell in (*labels, *cells)]
+        for labels, cells in zip(index, top.to_numpy(object), strict=True)
+    ]
+    header, names = [str(name) for name in known], [*map(str, keys)]
+    for mark, word in _SEPARATORS.items():
+        lines = [each for row in [header, *rows] for each in row if mark in each]
+        fields = {field.strip(' "') for line in lines for field in line.split(mark)}
+        alone = len(frame.columns) == 1 and mark in header[0]
+        whole = alone and rows and all(mark in "".join(row) for row in rows[:2])
+        if whole or fields.issuperset(names):
+            raise ValueError(
+                f"frame seems to be from a file with {word} between its columns, which "
+                f"were not split. Read it with pandas.read_csv(path, sep={mark!r})"
+                + ', and decimal="," if its numbers have commas.' * (mark == ";")
+                + "." * (mark != ";")
+            )
+    for at, row in enumerate(rows if not set(header) >= set(names) else ()):
+        if set(row) >= set(names):
+            raise ValueError(
+                f"Row {at} of frame looks like its header, as it holds "
+                f"{some_of(map(repr, names))}. Skip the lines above it, with "
+                f"pandas.read_csv(path, header={at + 1})."
+            )
+
+
+def _is_unnamed(column: Any) -> bool:
+    text = str(column)  # as pandas and Polars call such columns
+    return text.startswith(("Unnamed: ", "_duplicated_")) or not text.strip()
+
+
+def _without_margins(frame: Any, keys: list[Any]) -> Any:
+    """Drop the empty rows and nameless empty columns that spreadsheets leave."""
+    empty = frame.isna()
+    for name in frame.columns[frame.dtypes.map(lambda each: each.kind in "OU")]:
+        empty[name] |= frame[name].astype(str).str.strip().eq("").fillna(False)
+    spare = [name for name in frame.columns if _is_unnamed(name) and empty[name].all()]
+    rows = np.array(empty.all(axis=1), bool)
+    for key in (key for key in keys if key in frame.index.names and key not in frame):
+        rows &= np.asarray(frame.index.get_level_values(key).isna())
+    if not spare and not rows.any():
+        return frame
+    frame = frame.drop(columns=spare)[~rows]
+    # An empty row has made floats of whole numbers.
+    floats = [
+        k for k in keys if rows.any() and k in frame and frame[k].dtype.kind == "f"
+    ]
+    whole = [
+        k for k in floats if ((frame[k] % 1 == 0) & (frame[k].abs() < 2**53)).all()
+    ]
+    return frame.astype(dict.fromkeys(whole, "int64"))
+
+
+def _listed(names: Any) -> list[Any]:
+    return list(names) if is_sequence(names) else [names]
+
+
+def _check_names(frame: Any, names: list[Any], known: list[Any], argument: str) -> None:
+    if absent := [name for name in names if name not in known]:
+        raise ValueError(
+            f"{argument} names {some_of(map(repr, absent))}, which frame lacks. Its "
+            f"columns are {some_of(map(repr, frame.columns), 12)}."
+        )
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"{argument} must name at least one column, and each once.")
+
+
+def value_columns(frame: Any, values: Any, keys: list[Any]) -> list[Any]:
+    """Return the columns that ``values`` names, by default all but the keys."""
+    columns = (
+        [c for c in frame.columns if c not in keys]
+        if values is None
+        else _listed(values)
+    )
+    _check_names(frame, columns, [c for c in frame.columns if c not in keys], "values")
+    if values is None and (odd := [c for c in columns if _is_unnamed(c)]):
+        raise ValueError(
+            f"The column {odd[0]!r} of frame had no header, so it may hold row "
+            "numbers. Drop it, or list the columns to use in values."
+        )
+    return columns
+
+
+def read_values(frame: Any, columns: list[Any]) -> Array:
+    """Return some columns as a matrix of numbers."""
+    read = []
+    for name in columns:
+        try:
+            read.append(read_numbers(frame[name], f"The column {name!r} of frame"))
+        except TypeError as error:
+            numbers = optional("pandas", "tables").to_numeric(
+                frame[name].astype(str), errors="coerce"
+            )
+            odd = frame[name][numbers.isna() & frame[name].notna()]
+            example = (
+                f", such as {odd.iloc[0]!r} in row {odd.index[0]}" if len(odd) else ""
+            )
+            raise ValueError(
+                f"The column {name!r} of frame holds text or dates{example}. Convert "
+                "it to numbers (see decimal and na_values of pandas.read_csv), or "
+                "leave it out of values."
+            ) from error
+    return np.stack(read, axis=1)

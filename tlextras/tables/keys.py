@@ -1,0 +1,82 @@
+"""The levels of a key column, in their order."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+
+from ..backend import Array
+from ..data.checks import some_of
+from ..data.levels import as_times, read_levels
+from ..exceptions import warn
+
+
+def read_keys(frame: Any, keys: list[Any]) -> tuple[list[Array], list[Array]]:
+    """Return each row's level of each key, and their sorted levels."""
+    codes, levels = [], []
+    for key in keys:
+        own = key in frame.columns
+        column = frame[key] if own else frame.index.get_level_values(key)
+        code, found = column.factorize()
+        labels = read_levels(found)
+        blank = [at for at, each in enumerate(found) if _is_blank(each)]
+        if (absent := (code < 0) | np.isin(code, blank)).any():
+            raise ValueError(
+                f"The key {key!r} is missing in row {some_of(frame.index[absent])} "
+                "of frame. Fill it in, or drop such rows."
+            )
+        order = _order(found, labels, key)
+        codes.append(np.argsort(order)[code])
+        levels.append(labels[order])
+    return codes, levels
+
+
+def _is_blank(label: Any) -> bool:
+    return isinstance(label, float | np.floating) and not np.isfinite(label)
+
+
+def _order(found: Any, labels: Array, key: Any) -> Array:
+    if getattr(found.dtype, "ordered", False):
+        return np.argsort(found.codes)
+    if labels.dtype.kind != "U":
+        return np.argsort(labels)
+    items = list(found)
+    if not any(isinstance(item, str) for item in items):
+        with suppress(TypeError):  # intervals, periods and the like know their order
+            return np.array(sorted(range(len(items)), key=items.__getitem__))
+    return _text_order(labels, key)
+
+
+def _text_order(labels: Array, key: Any) -> Array:
+    """Sort text with "2" before "10", and let no slip of typing pass as a new level."""
+    seen: dict[str, str] = {}
+    for label in labels.tolist():
+        if (plain := " ".join(normalize("NFKC", label).split())) in seen:
+            raise ValueError(
+                f"The key {key!r} has the labels {seen[plain]!r} and {label!r}, which "
+                "look alike. Make them the same, or clearly different."
+            )
+        seen[plain] = label
+    folded = Counter(plain.casefold() for plain in seen)
+    odd = [
+        plain for plain in seen if not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", plain)
+    ]
+    if 2 * len(odd) >= len(seen):  # among words, only a difference of case is odd
+        odd = [plain for plain in seen if folded[plain.casefold()] > 1]
+    if odd:
+        warn(
+            f"The key {key!r} has {some_of(map(repr, odd))} among its labels. If that "
+            "is a slip, correct it: each label is a level of its own."
+        )
+    if (numbers := as_times(labels)) is not None:
+        return np.argsort(numbers)
+    pieces = [re.split(r"(\d+)", plain) for plain in seen]
+    natural = [
+        [int(p) if at % 2 else p for at, p in enumerate(each)] for each in pieces
+    ]
+    return np.array(
+        sorted(range(len(labels)), key=lambda at: (natural[at], labels[at]))
+    )
