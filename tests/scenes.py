@@ -259,7 +259,8 @@ class SetsScene(Scene):
 
     @cached_property
     def options(self):
-        return {"model": self.model, "scale": True, **RUN, "n_starts": 1}
+        count = 8 if self.model == "pf2" else 1  # which alone needs the search here
+        return {"model": self.model, "scale": True, **RUN, "n_starts": count}
 
     @cached_property
     def fitter(self):

@@ -420,3 +420,21 @@ class TestTables:
             ValueError, match=f"Row {count - 1} .* header.*header={count}"
         ):
             to_tensor(pd.read_csv(io.StringIO(title + self.text)), index=["id", "day"])
+
+    @pytest.mark.parametrize(
+        "keys",
+        [
+            ["05/01/2024", "02/11/2024"],
+            ["5 Jan 2024", "2 Nov 2024"],
+            ["O'Neil", "O\u2019Neil"],
+        ],
+    )
+    def test_keys_that_are_not_what_they_seem(self, keys):
+        with pytest.warns(UserWarning, match="dates as text|a slip"):
+            to_tensor(pd.DataFrame({"key": keys, "x": [1, 2]}), index=["key"])
+
+    def test_iso_dates_space_a_spline(self):
+        dates = [f"2024-{month:02}-01" for month in (1, 2, 3, 5, 9, 12)]
+        spline = {"day": tlx.Smooth(n_knots=2)}
+        fit = cp(L.assign_coords(day=dates), rank=1, constraints=spline)
+        assert (fit.constraints[2].times == np.array(dates, "datetime64[D]")).all()

@@ -1,6 +1,8 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,11 @@ from helpers import assert_same, host, model_values
 
 # Files of every released format. They must open for good, so never write them anew.
 SAVED = Path(__file__).parents[1] / "saved"
-EXPECTED = json.loads((SAVED / "expected.json").read_text())
+EXPECTED = {
+    name: expected
+    for path in sorted(SAVED.glob("expected*.json"))
+    for name, expected in json.loads(path.read_text()).items()
+}
 FIT = tlx.parafac(np.arange(24.0).reshape(2, 3, 4), 1, random_state=0)
 
 
@@ -32,6 +38,13 @@ def test_files_of_earlier_versions_open(backend, name, tmp_path):
     assert fit.labels.texts(1, [0, 1]) == expected["levels"]
     values = host(fit.covariances()[0]) if "covariances" in name else model_values(fit)
     np.testing.assert_allclose(values.ravel()[::17][:5], expected["values"], rtol=1e-5)
+    if "missing" in expected:
+        masks = fit.mask if isinstance(fit.mask, tuple) else [fit.mask]
+        seen = np.concatenate([host(each) for each in masks])
+        assert np.flatnonzero(~seen).tolist() == expected["missing"]
+        assert fit.net_fit_percent == expected["net_fit_percent"]
+        assert [name for _, name, _ in fit.labels.coords] == expected["coords"]
+    assert "fit_per_term" in fit.to_xarray() and "nan" not in repr(fit)
     tlx.save(fit, tmp_path / "again")
     with tl.backend_context("numpy"):
         assert_same(tlx.load(tmp_path / "again"), fit)
@@ -48,6 +61,52 @@ def rewritten(path, name, content):
 def as_npy(array):
     np.save(buffer := io.BytesIO(), array)
     return buffer.getvalue()
+
+
+def through_version_1(fit, path):
+    """Save a fit without what version 2 added, and load it."""
+    tlx.save(fit, path)
+    metadata = json.loads(np.load(path)["metadata"].tobytes())
+    fields = metadata["fit"]["fields"]
+    for name in ("mask", "mask_lost", "unobserved", "offsets_loss"):
+        fields.pop(name, None)
+    del fields["labels"]["fields"]["coords"]
+    text = json.dumps(metadata | {"version": 1}).encode()
+    rewritten(path, "metadata.npy", as_npy(np.frombuffer(text, np.uint8)))
+    return tlx.load(path)
+
+
+@pytest.mark.parametrize(
+    "fitter",
+    [
+        partial(tlx.parafac, rank=2),
+        partial(tlx.parafac, rank=2, offsets=[1, 2]),
+        partial(tlx.tucker, rank=(None, 2, 2), offsets=[(), (1, 2)]),
+        partial(tlx.sca, rank=2, model="ind", n_starts=1),
+    ],
+)
+def test_the_migration_from_version_1(tmp_path, rng, fitter):
+    data = tlx.simulate.cp((9, 8, 7), 2, offsets=[1], noise=0.1, random_state=0).data
+    fit = fitter(data, random_state=0)
+    old = through_version_1(fit, tmp_path / "fit.npz")
+    assert not old.mask_lost and old.net_fit_percent == pytest.approx(
+        fit.net_fit_percent
+    )
+    seen = rng.random(data.shape) > 0.05
+    fit = fitter(data, mask=seen, random_state=0)
+    old = through_version_1(fit, tmp_path / "fit.npz")
+    with pytest.warns(UserWarning, match="did not keep its mask"):
+        tlx.metrics.residuals(data, old)
+    np.testing.assert_allclose(
+        tlx.metrics.fit_per_level(np.where(seen, data, np.nan), old, 1),
+        tlx.metrics.fit_per_level(data, fit, 1),
+    )
+
+
+def test_a_mask_of_another_shape_is_refused(tmp_path):
+    tlx.save(replace(FIT, mask=np.ones((4, 3, 2), bool)), tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match="mask does not suit"):
+        tlx.load(tmp_path / "fit.npz")
 
 
 class Trap:

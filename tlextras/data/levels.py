@@ -1,6 +1,7 @@
 """The labels of one mode's levels: how they are read, shown and looked up."""
 
 import re
+from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
 from numbers import Real
@@ -12,6 +13,7 @@ from ..backend import Array
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _NUMERAL, _INTERVAL = re.compile(_NUMBER), re.compile(rf"[(\[]{_NUMBER},{_NUMBER}[)\]]")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 
 
 def read_levels(values: Any) -> Array:
@@ -62,7 +64,8 @@ def level_texts(levels: Array) -> list[str]:
 def as_times(levels: Array | None) -> Array | None:
     """Return the places of levels on an axis, if their labels give any.
 
-    Text does if it spells numbers, as headers do, or intervals, by their middles.
+    Text does if it spells numbers, as headers do, ISO dates, or intervals, which stand
+    at their middles.
     """
     if levels is None or levels.dtype.kind == "b":
         return None
@@ -71,6 +74,9 @@ def as_times(levels: Array | None) -> Array | None:
     for pattern in (_NUMERAL, _INTERVAL):
         if (numbers := _spelled(levels, pattern)) is not None:
             return numbers
+    if all(map(_ISO_DATE.fullmatch, levels.tolist())):
+        with suppress(ValueError):
+            return levels.astype("datetime64[us]")
     return None
 
 

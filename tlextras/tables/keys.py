@@ -13,6 +13,12 @@ from ..data.checks import some_of
 from ..data.levels import as_times, read_levels
 from ..exceptions import warn
 
+_PLAIN_MARKS = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+# Day and month before the year, whose order only the user knows.
+_DATE = re.compile(
+    r"(\d\d?[-/. ]+(\d\d?|[^\W\d]{3,9})|[^\W\d]{3,9}\.? \d\d?)[-/., ]+(\d\d){1,2}( .*)?"
+)
+
 
 def read_keys(frame: Any, keys: list[Any]) -> tuple[list[Array], list[Array]]:
     """Return each row's level of each key, and their sorted levels."""
@@ -50,6 +56,10 @@ def _order(found: Any, labels: Array, key: Any) -> Array:
     return _text_order(labels, key)
 
 
+def _folded(text: str) -> str:
+    return text.casefold().translate(_PLAIN_MARKS)
+
+
 def _text_order(labels: Array, key: Any) -> Array:
     """Sort text with "2" before "10", and let no slip of typing pass as a new level."""
     seen: dict[str, str] = {}
@@ -60,12 +70,12 @@ def _text_order(labels: Array, key: Any) -> Array:
                 "look alike. Make them the same, or clearly different."
             )
         seen[plain] = label
-    folded = Counter(plain.casefold() for plain in seen)
+    folded = Counter(map(_folded, seen))
     odd = [
         plain for plain in seen if not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", plain)
     ]
-    if 2 * len(odd) >= len(seen):  # among words, only a difference of case is odd
-        odd = [plain for plain in seen if folded[plain.casefold()] > 1]
+    if 2 * len(odd) >= len(seen):  # among words, only one of case or quotes is odd
+        odd = [plain for plain in seen if folded[_folded(plain)] > 1]
     if odd:
         warn(
             f"The key {key!r} has {some_of(map(repr, odd))} among its labels. If that "
@@ -73,6 +83,11 @@ def _text_order(labels: Array, key: Any) -> Array:
         )
     if (numbers := as_times(labels)) is not None:
         return np.argsort(numbers)
+    if len(seen) > 1 and all(map(_DATE.fullmatch, seen)):
+        warn(
+            f"The key {key!r} has dates as text, such as {str(labels[0])!r}, which are "
+            "sorted as text. Convert them with pandas.to_datetime and their format."
+        )
     pieces = [re.split(r"(\d+)", plain) for plain in seen]
     natural = [
         [int(p) if at % 2 else p for at, p in enumerate(each)] for each in pieces
