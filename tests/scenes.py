@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -184,7 +185,7 @@ class ArrayScene(Scene):
 
 class SetsScene(Scene):
     containers = ("numpy", "lists", "masked", "pandas", "polars")
-    heights = dict(zip("wzxyv", (14, 12, 17, 13, 15), strict=True))
+    heights = MappingProxyType({"w": 14, "z": 12, "x": 17, "y": 13, "v": 15})
     columns = tuple("fbdacehg")
 
     @cached_property
@@ -294,7 +295,7 @@ class SetsScene(Scene):
             }
         elif self.container != "xarray":
             matrices = {name: x.to_numpy().tolist() for name, x in matrices.items()}
-        return matrices, pd.Series(self.heights).sort_index()
+        return matrices, pd.Series(dict(self.heights)).sort_index()
 
     def per_variable(self, values, fit):
         names = fit.labels.levels[1]

@@ -4,6 +4,7 @@ from ._cp.parafac import parafac
 from ._cp.result import CPFit
 from ._multiway.result import TensorFit
 from ._result import Fit
+from ._rivals import Rival
 from ._sca.result import SCAFit
 from ._sca.sca import sca, sca_from_covariances
 from ._successive_offsets import recover_offsets
@@ -13,6 +14,7 @@ from ._tucker.tucker import tucker
 __all__ = [
     "CPFit",
     "Fit",
+    "Rival",
     "SCAFit",
     "TensorFit",
     "TuckerFit",

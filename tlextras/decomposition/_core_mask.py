@@ -21,7 +21,10 @@ class CoreMask(Node):
         return gram[:, index[:, None], index[None, :]]
 
     def solve(self, cross: Tensor, hessian: Tensor) -> Tensor:
-        """Return the core whose free entries solve the normal equations."""
-        right = cross.reshape(cross.shape[0], -1)[:, self.entries]
-        free = solve_gram(hessian, right[..., None])[..., 0]
-        return free[:, self.places].reshape(cross.shape) * self.mask
+        """Return the core whose free entries solve the normal equations.
+
+        A further last axis of ``cross`` holds several right-hand sides.
+        """
+        right = cross.reshape(len(cross), len(self.places), -1)[:, self.entries]
+        free = solve_gram(hessian, right)[:, self.places] * self.mask.reshape(-1, 1)
+        return free.reshape(cross.shape)

@@ -12,6 +12,7 @@ from ..data.cells import Cells
 from ..data.labels import Labels
 from ..exceptions import ConvergenceWarning, DegeneracyWarning, optional, warn
 from ..solver import Run, Status
+from ._rivals import ALIKE, Rival
 from ._unobserved import Support, hidden_component
 
 Key = TypeVar("Key")
@@ -55,6 +56,8 @@ class Fit:
     start_histories : tuple of tuples of float
         The same for every start. Starts that could not win were stopped early, and
         starts that found one minimum on compressed data go on as one.
+    rivals : tuple of Rival
+        The other minima that were found within 0.1% of the loss, from the best down.
     converged : bool
         False if the run reached ``n_iter_max``, or diverged.
     diverging : bool
@@ -73,6 +76,7 @@ class Fit:
     sum_of_squares: float
     losses: tuple[float, ...]
     start_histories: tuple[tuple[float, ...], ...]
+    rivals: tuple[Rival, ...] = ()
     converged: bool
     diverging: bool = False
     unobserved: bool = False
@@ -107,7 +111,10 @@ class Fit:
 
     @property
     def n_best_starts(self) -> int:
-        """The number of starts that ended within a relative 1e-5 of the best one."""
+        """The number of starts that ended within a relative 1e-5 of the best one.
+
+        They got there independently: what a search copies counts for one start.
+        """
         total = np.fmin(self._base(), self.sum_of_squares)
         limit = min(self.start_losses) * (1 + 1e-5) + 1e-12 * total
         return sum(loss <= limit for loss in self.start_losses)
@@ -198,8 +205,21 @@ class Fit:
                 f"{self.n_best_starts} of {len(self.start_losses)} reached the best "
                 "loss",
             ),
+            *self._rivalry(),
             *self._details(),
             *self._notes(),
+        ]
+
+    def _rivalry(self) -> list[tuple[str, str]]:
+        if not (unlike := [each for each in self.rivals if each.congruence < ALIKE]):
+            return []
+        first = unlike[0]
+        text = (
+            f"another solution fits about as well ({first.fit_percent:.4f}%) but would "
+            f"be read differently (congruence {first.congruence:.2f})"
+        )
+        return [
+            ("rivals", text + f", as would {len(unlike) - 1} more" * (len(unlike) > 1))
         ]
 
     def __repr__(self) -> str:

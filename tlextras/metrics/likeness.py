@@ -14,10 +14,10 @@ from ..decomposition._multiway.given import (
     read_beside,
     read_solution,
 )
+from ..decomposition._rivals import cosines
 from ..decomposition._sca.given import sca_beside
 from ..rotation.alignment import aligned, comparable
 from ..rotation.frame import along
-from ..rotation.matching import cosines
 
 
 class Congruence(float):

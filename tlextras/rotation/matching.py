@@ -9,19 +9,9 @@ from scipy.optimize import linear_sum_assignment
 from ..backend import Array
 from ..constraints import Fixed
 from ..decomposition import CPFit, SCAFit
+from ..decomposition._rivals import cosines
 from ..decomposition._signs import signs_of
 from .frame import with_turned_loadings
-
-
-def cosines(first: Array, second: Array) -> Array:
-    """Return Tucker's congruence of each column of one matrix with each of another."""
-
-    def unit(matrix: Array) -> Array:
-        matrix = matrix / (np.abs(matrix).max() or 1)
-        lengths = np.linalg.norm(matrix, axis=0)
-        return matrix / np.where(lengths > 0, lengths, 1)
-
-    return unit(first).T @ unit(second)
 
 
 def best_order(similarity: Array) -> Array:

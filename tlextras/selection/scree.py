@@ -76,7 +76,7 @@ def chull(complexities: Any, fit_percents: Any, *, excluded: Any = None) -> CHul
 
     A step is negligible if it gains under 1% of what the whole hull gains, and under
     5% of the misfit. No model is chosen for such a step to it. The slope after a model
-    is taken over as many steps as gain that much, and the last ones count as if they did.
+    is taken over as many steps as gain that much, and the last count as if they did.
 
     Parameters
     ----------

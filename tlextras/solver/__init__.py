@@ -3,10 +3,12 @@
 from .driver import Sweep, run_als, stacked, with_batch, without_batch
 from .options import N_ITER_MAX, TOL, Options, read_options
 from .refine import Nearby, Route, refine, settle
-from .stopping import Run, Status, best_run, group_runs
+from .stopping import RIVAL, SAME, Run, Status, best_run, group_runs
 
 __all__ = [
     "N_ITER_MAX",
+    "RIVAL",
+    "SAME",
     "TOL",
     "Nearby",
     "Options",

@@ -47,6 +47,17 @@ class Sweep(Node):
         """
         raise NotImplementedError
 
+    def remembering(self, parameters: Any, memory: Any) -> tuple[Any, ...]:
+        """Return what a call does, and the memory for the next sweep.
+
+        A memory is a warm start for inner iterations, which is not extrapolated.
+        """
+        return *self(parameters), memory
+
+    def recall(self, parameters: Any, memory: Any) -> Any:
+        """Return the memory for a round, from that of the last round or None."""
+        return None
+
     def cells(self) -> tuple[int, int]:
         """Return the number of cells in the data, and in one start's working arrays."""
         raise NotImplementedError
@@ -68,6 +79,7 @@ class _State(NamedTuple):
     known: Tensor  # (S,) the same, but at first what a run's history says
     size: Tensor  # (S,)
     rest: Tensor  # (S,) one once a sweep has gained nothing worth another, else zero
+    memory: Any = None
 
 
 @compiled
@@ -87,7 +99,7 @@ def _advance(
             state.current,
             state.previous,
         )
-        swept, loss, squares = sweep(ahead)
+        swept, loss, squares, memory = sweep.remembering(ahead, state.memory)
         # A rise within rounding is no reason to lose the momentum. NaN fails this.
         accepted = loss <= state.loss + 8 * noise * (1 + state.size)
         lowest = tl.where(loss < state.loss, loss, state.loss)
@@ -100,6 +112,7 @@ def _advance(
             lowest,
             tl.where(accepted, squares / sweep.total, state.size),
             tl.where(accepted & resting & (tol > 0), 1.0, state.rest),
+            memory,
         )
 
     def report(state: _State) -> Tensor:
@@ -129,7 +142,9 @@ class _Batch:
         return cls(slots, _State(current, current, zero, loss, known, zero, zero))
 
     def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
-        self.state, history = _advance(sweep, self.state, n_sweeps, tol)
+        memory = sweep.recall(self.state.current, self.state.memory)
+        state = self.state._replace(memory=memory)
+        self.state, history = _advance(sweep, state, n_sweeps, tol)
         for run, (losses, sizes, rests) in zip(
             self.slots, to_host(history).T, strict=True
         ):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from .driver import ROUND, Progress, Sweep, run_als
 from .options import Options
-from .stopping import SAME, Run, Status, group_runs
+from .stopping import RIVAL, SAME, Run, Status, group_runs
 
 _MOST_MINIMA = 4  # that are refined
 _MOST_ROUNDS = 30  # after which the data themselves are likely to be faster
@@ -56,12 +56,14 @@ def refine(
 
     ``lift`` maps parameters to the data's coordinates, in which a loss is higher by
     about ``lost``. Runs that found the same minimum go on as one. A worse minimum
-    goes on only if twice the largest gain so far would let it win.
+    goes on only if twice the largest gain so far would let it rival the best.
     """
     finished: list[Run] = []
     best, gain = inf, 0.0
     for position, group in enumerate(group_runs(runs, route.noise)):
-        if position >= _MOST_MINIMA or group[0].loss + lost - 2 * gain > best:
+        if position >= _MOST_MINIMA or group[0].loss + lost - 2 * gain > best * (
+            1 + RIVAL
+        ):
             finished += [run.shifted(None, lost) for run in group]
             continue
         run = group[0].shifted(lift(group[0].parameters), lost)

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 SAME = 1e-5  # relative difference of two losses that count as one minimum
+RIVAL = 1e-3  # and of two minima that fit about as well
 _HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
 _HUGE = 200  # a size at which a minimum is as useless as none
 
@@ -32,6 +33,7 @@ class Run:
     sizes: list[float] = field(default_factory=list)
     status: Status = Status.UNFINISHED
     at_rest: bool = False  # whether its last round was cut short
+    origin: int = 0  # in a search, the start that it descends from
 
     @property
     def loss(self) -> float:
@@ -55,10 +57,10 @@ class Run:
             return float("inf")
         return self.losses[-1 - n_sweeps] - self.loss
 
-    def is_growing(self) -> bool:
+    def is_growing(self, least: float = 10) -> bool:
         """Tell whether the terms cancel strongly, and have kept on growing."""
         n_sweeps = len(self.sizes)
-        if n_sweeps < 100 or self.sizes[-1] < 10:
+        if n_sweeps < 100 or self.sizes[-1] < least:
             return False
         half, late = self.sizes[n_sweeps // 2], self.sizes[3 * n_sweeps // 4]
         return self.sizes[-1] > 1.1 * late and late > 1.1 * half
@@ -72,7 +74,8 @@ class Run:
 
     def verdict(self, noise: float) -> Status:
         """Tell how a run has ended whose loss no longer falls."""
-        huge = self.is_growing() or self.sizes[-1] > _HUGE
+        # At a minimum the terms have stopped growing, so less growth tells here.
+        huge = self.is_growing(3) or self.sizes[-1] > _HUGE
         return (
             Status.DIVERGING if huge and self.loss > 1e4 * noise else Status.CONVERGED
         )

@@ -23,7 +23,7 @@ from ..constraints import (
     Unimodal,
 )
 from ..data.labels import Labels
-from ..decomposition import CPFit, SCAFit, TuckerFit
+from ..decomposition import CPFit, Rival, SCAFit, TuckerFit
 from ..decomposition._result import FrozenDict
 from ..exceptions import warn
 
@@ -67,6 +67,7 @@ _CLASSES: dict[str, Any] = {
         TuckerFit,
         SCAFit,
         Labels,
+        Rival,
         Smooth,
         Monotone,
         NonNegative,

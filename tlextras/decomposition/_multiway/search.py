@@ -1,12 +1,25 @@
 """Run the starts of a CP or Tucker fit, on the smallest array that serves."""
 
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from ...constraints import Fixed
-from ...solver import Options, Run, best_run, read_options, refine, run_als, settle
+from ...solver import (
+    RIVAL,
+    Options,
+    Run,
+    best_run,
+    read_options,
+    refine,
+    run_als,
+    settle,
+)
 from .._result import history
+from .._rivals import column_likeness, cosines, matched, rivals_of
 from .given import as_parameters, read_beside
 from .identification import identify
 from .model import Model, Parameters
@@ -37,6 +50,10 @@ def fit_model(
         start = as_parameters(given, model, problem.unit, "init")
     run, runs = search(StandIn.of(problem.data, model), problem, start, options)
     core, fields = identify(problem, model, run.parameters)
+    noise = float(np.finfo(problem.placement.dtype).eps) * problem.data.total
+    fields["rivals"] = rivals_of(
+        run, runs, noise, problem.total, partial(_likeness, model)
+    )
     remedy = "Lower the rank, or put tlx.Orthogonal() on a mode."
     if problem.terms:
         remedy = (
@@ -66,8 +83,26 @@ def search(
         starts.insert(0, sweep.resume(exact.lower(init), exact.data))
     run_als(sweep, runs := [Run(start) for start in starts], options)
     best = best_run(runs, sweep.noise(options))
-    best.parameters = exact.lift(sweep.unwrap(best.parameters))
+    for run in runs:
+        near = run is best or run.loss <= best.loss * (1 + RIVAL)
+        run.parameters = exact.lift(sweep.unwrap(run.parameters)) if near else None
     return best, runs
+
+
+def _likeness(model: Model, first: Parameters, second: Parameters) -> float:
+    pairs = {
+        mode: pair
+        for mode, pair in enumerate(zip(first.factors, second.factors, strict=True))
+        if pair[0] is not None
+    }
+    if model.diagonal:
+        products = np.prod([cosines(a.T, b.T) for a, b in pairs.values()], axis=0)
+        return float(matched(products).mean())
+    found = (
+        column_likeness(*pair, model.core_mask is None and model.updaters[mode].linear)
+        for mode, pair in pairs.items()
+    )
+    return float(np.concatenate([*found]).mean())
 
 
 def _through_stand_ins(

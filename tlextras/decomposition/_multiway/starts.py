@@ -38,13 +38,13 @@ def draw_starts(target: StandIn, count: int, options: Options) -> list[Parameter
     settled = runs[: ceil(count / 2)]
     run_als(sweep, settled, options.limited(200, 1e-7), stage="starts", prune=False)
     found = [group[0] for group in group_runs(settled, sweep.noise(options))]
+    # Each pilot gives one start, so that starts which agree are independent.
+    pilots = found + [a for a, b in zip(early, runs, strict=True) if b not in found]
     starts = [
-        target.lower(
-            pilot.lift((found[at] if at < len(found) else early[at]).parameters)
-        )
+        target.lower(pilot.lift(run.parameters))
         if at < len(found) or at % 3 or plain
         else _random_start(model, target.data, options.rng)
-        for at in range(count)
+        for at, run in enumerate(pilots)
     ]
     return _oriented(model, starts)
 

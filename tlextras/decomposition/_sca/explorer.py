@@ -3,82 +3,33 @@
 Local minima arise because each set can settle on wrong weights while the others
 hold the core in place. One attempt has three steps:
 
-1. Sweep all starts with one or two score components too many, which opens a way
-   around most barriers, and drop the weakest again. A masked core skips this.
-2. For fixed loadings and core, try random weights for every set by itself.
-3. Copy the best solutions, redraw the weights of some sets, favouring those that
-   fit badly, and sweep again, until that stops helping.
+1. Sweep random candidates in the wider model of `relaxed`, and anneal it away. Few sets
+   are cheap, so each start then has several candidates.
+2. For fixed loadings and core, try random weights for every set by itself. Sweep, drop
+   the worse candidates, and do so again.
+3. Copy the best, disturb the copies or widen them anew, and take them through step 2.
 
-Attempts go on until two agree, or until one fits as well as SCA-P.
+After some attempts, step 3 is repeated on the best of them all. A copy counts for the
+start that it comes from, so starts stay independent. The search ends early if three of
+them agree, or if one fits as well as SCA-P.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
-import tensorly as tl
 
-from ...backend import Placement, Tensor, compiled, fetch
-from ...backend.indexing import positions
-from ...solver import (
-    Options,
-    Run,
-    best_run,
-    group_runs,
-    run_als,
-    stacked,
-    with_batch,
-)
+from ...backend import Placement, fetch
+from ...solver import SAME, Options, Run, run_als
+from .relaxed import Relaxed, narrowed, widened
+from .reweighting import best_weights
 from .starts import Starts
 from .sweep import Solution, Structured
 
-_WIDE, _ROUND = 40, 20  # sweeps of step 1, and after each other step
-_MOST_ATTEMPTS, _MOST_ROUNDS = 20, 15
-
-
-def best_weights(
-    sweep: Structured, solutions: list[Solution], count: int, options: Options
-) -> list[Solution]:
-    """Try ``count`` random weights for each set by itself, and keep its best."""
-    alone = sweep.on(sweep.stack, weights_only=True)
-    site, trials = options.site(alone.work()), []
-    for solution in solutions:
-        draws = options.rng.standard_normal((count, *solution.weights.shape))
-        trials.append([*map(Run, [solution, *site.run(_redrawn, solution, draws)])])
-    runs = [run for trial in trials for run in trial]
-    run_als(alone, runs, replace(options, verbose=False), prune=False)
-    return [
-        site.run(_best_per_set, alone, [run.parameters for run in trial])
-        for trial in trials
-    ]
-
-
-@compiled
-def _redrawn(solution: Solution, draws: Tensor) -> list[Solution]:
-    """Give each set's weights the direction of each draw (R, K) that has one."""
-    old, lengths = solution.weights, (draws**2).sum(1)[:, None] ** 0.5
-    new = draws * (old**2).sum(0) ** 0.5 / tl.where(lengths > 0, lengths, 1.0)
-    return [solution._replace(weights=each) for each in tl.where(lengths > 0, new, old)]
-
-
-@compiled
-def _best_per_set(sweep: Structured, trials: list[Solution]) -> Solution:
-    batch = stacked(trials)
-    winners = tl.argmin(sweep.set_losses(batch), axis=0)
-    sets = positions(len(winners), winners)
-    fill = None if batch.fill is None else batch.fill[winners, sets]
-    return trials[0]._replace(weights=batch.weights.mT[winners, sets].mT, fill=fill)
-
-
-@compiled
-def _set_losses(sweep: Structured, solution: Solution) -> Tensor:
-    return sweep.set_losses(with_batch(solution))[0]
-
-
-@compiled
-def _narrowed(solution: Solution) -> Solution:
-    """Drop the weakest score component."""
-    gram = (solution.core @ solution.core.mT).sum(0)
-    return solution._replace(core=tl.eigh(gram)[1].mT[1:] @ solution.core)
+_SLOW, _QUICK = (1, 1, 0.998, 0.99, 0.97, 0.9), (1, 0.995, 0.95)  # ten sweeps of each
+_ATTEMPTS, _MOST_ATTEMPTS = 3, 20  # the latter near an exact fit
+_FEW = 8  # sets, up to which each shapes a masked core too much to move alone
 
 
 @dataclass
@@ -95,8 +46,13 @@ class Explorer:
         """Where the solutions are swept, and stay."""
         return self.options.site(self.sweep.work())
 
+    @property
+    def coupled(self) -> bool:
+        """Whether a set's weights can only change along with the core."""
+        return self.sweep.mask is not None and len(self.sweep.stack.roots) <= _FEW
+
     def explore(self, count: int) -> list[Solution]:
-        """Return ``count`` promising starts, or one that cannot be beaten."""
+        """Return the best solution of each start, or one that cannot be beaten."""
         starts = self.starts.first(count)
         leader = Run(starts[0])
         if count > 1:
@@ -105,81 +61,131 @@ class Explorer:
             return [leader.parameters]
         if count == 1 or self.sweep.ranks[2] == 1:
             return starts
-        found: list[Run] = []
-        records: list[float] = []
-        for attempt in range(_MOST_ATTEMPTS):
-            runs = self.attempt(count, attempt, [] if attempt else starts[:1])
-            found = sorted(found + runs, key=lambda run: run.loss)
-            records.append(min(run.loss for run in runs) - self.bound)
+        for step, found in enumerate(self.steps(count, starts[0])):
             # Near an exact fit, wrong minima are many and alike.
-            close = found[0].loss < 1e-2 * self.sweep.total
-            confirmed = (
-                sum(each <= 1.001 * min(records) for each in records) > 1 + close
-            )
-            if self.is_optimal(found[0]) or confirmed or (attempt >= 2 and not close):
+            early = step < 2 and self.is_close(found[0])
+            if (self.is_agreed(found) and not early) or self.is_optimal(found[0]):
                 break
-        return [run.parameters for run in found[:count]]
+        return [run.parameters for run in found]
 
-    def attempt(self, count: int, number: int, given: list[Solution]) -> list[Run]:
-        """Take a fresh batch of starts through all steps."""
-        height, rank, _ = self.sweep.ranks
-        extra = 0 if self.sweep.mask else 1 + (height > rank or number % 2)
-        runs = [
-            Run(self.starts.random(height + extra)) for _ in range(count - len(given))
-        ]
-        for step in range(extra):
-            self.advance(runs, _ROUND if step else _WIDE * min(1 + number, 3))
-            runs = [Run(self.site.run(_narrowed, run.parameters)) for run in runs]
-        runs += map(Run, given)
-        self.advance(runs, _ROUND if extra else _WIDE)
-        record = np.inf
-        for step in range(_MOST_ROUNDS):
-            leader = best_run(runs, 0.0)
-            self.advance([leader], 300, tol=1e-6)
-            stuck = leader.loss - self.bound > 0.999 * (record - self.bound)
-            if self.is_optimal(leader) or (stuck and step > 1):
+    def steps(self, count: int, rational: Solution) -> Iterator[list[Run]]:
+        """Yield the best run of each start so far, from the best down."""
+        n_sets = len(self.sweep.stack.roots)
+        found: list[Run] = []
+        width = count * max(1, (150 if self.coupled else 100) // (n_sets + 10))
+        for attempt in range(_MOST_ATTEMPTS):
+            runs = [Run(self.starts.random(), origin=at % count) for at in range(width)]
+            runs = self.annealed(runs, _QUICK if self.coupled else _SLOW)
+            runs[0] = runs[0] if attempt else Run(rational)
+            runs = self.descended(runs, (1, 1, 0.5, 0.5))
+            yield (found := _best_of_each(found + runs))
+            yield (found := _best_of_each(found + self.evolved(runs, width)))
+            if attempt + 1 >= _ATTEMPTS and not self.is_close(found[0]):
                 break
-            record = min(record, leader.loss)
-            runs = self.offspring(runs) if step else [leader, *self.reweighted(runs)]
-            self.advance(runs, _ROUND)
-            runs = sorted(runs, key=lambda run: run.loss)[:count]
-        return runs
+        for _ in range(1 if self.coupled else 6):
+            yield (found := self.evolved(found, width))
+
+    def evolved(self, ranked: list[Run], width: int) -> list[Run]:
+        """Take the best of some runs through step 3."""
+        parents = _distinct(ranked)[: max(1, min(width // 4, 12))]
+        copies = [parents[at % len(parents)] for at in range(max(1, width // 2))]
+        children = [_child(run, self.disturbed(run.parameters)) for run in copies]
+        if not self.coupled:
+            half = len(copies) // 2
+            redrawn = [_child(r, self.redrawn(r.parameters)) for r in copies[half:]]
+            children += self.annealed(copies[:half] + redrawn, _QUICK)
+        return _best_of_each(ranked + self.descended(children, (1, 0.5)))
+
+    def annealed(self, runs: list[Run], discounts: Iterable[float]) -> list[Run]:
+        """Return new runs that have passed through the wider model."""
+        height, rng = self.sweep.ranks[0], self.options.rng
+        extra = int(self.sweep.mask is None)
+        runs = [_child(r, widened(fetch(r.parameters), extra, rng)) for r in runs]
+        for discount in discounts:
+            runs = [_child(run, run.parameters) for run in runs]
+            self.advance(runs, 10, sweep=Relaxed(self.sweep, height + extra, discount))
+        return [_child(r, self.site.run(narrowed, r.parameters, height)) for r in runs]
+
+    def descended(self, runs: list[Run], shares: Iterable[float]) -> list[Run]:
+        """Take runs through step 2, once for each share of them that goes on."""
+        live, width, n_sweeps = runs, len(runs), 30 if self.coupled else 10
+        self.advance(live, n_sweeps)
+        for share in (0.4, 0.1) if self.coupled else shares:
+            live = _ranked(live)[: max(4, int(share * width))]
+            live = live if self.coupled else self.reweighted(live)
+            self.advance(live, n_sweeps)
+            runs = [*runs, *live]
+        best = _best_of_each(runs)
+        self.advance(best[:3], 60, tol=1e-6)
+        return _ranked(best)
 
     def reweighted(self, runs: list[Run]) -> list[Run]:
         """Return new runs in which each set has tried other weights."""
-        solutions, quick = (
-            [run.parameters for run in runs],
-            self.options.limited(3, 0),
-        )
-        return [
-            *map(
-                Run, best_weights(self.sweep, solutions, 2 * self.sweep.ranks[2], quick)
-            )
-        ]
+        solutions, quick = [run.parameters for run in runs], self.options.limited(3, 0)
+        found = best_weights(self.sweep, solutions, self.sweep.ranks[2], quick)
+        return [*map(_child, runs, found)]
 
-    def advance(self, runs: list[Run], n_sweeps: int, tol: float = 0) -> None:
+    def disturbed(self, solution: Solution) -> Solution:
+        """Change the signs of a few weights, or under a free core their directions."""
+        solution, rng = fetch(solution), self.options.rng
+        weights, (depth, n_sets) = solution.weights.copy(), solution.weights.shape
+        chosen = rng.choice(n_sets, rng.integers(1, 2 + n_sets // 4), replace=False)
+        if self.sweep.mask is not None:
+            weights[rng.integers(depth, size=len(chosen)), chosen] *= -1
+        else:
+            draws = rng.standard_normal((depth, len(chosen)))
+            lengths = np.linalg.norm([weights[:, chosen], draws], axis=1)
+            weights[:, chosen] = draws * lengths[0] / lengths[1]
+        return solution._replace(weights=weights)
+
+    def redrawn(self, solution: Solution) -> Solution:
+        """Draw the core anew for one component of the sets."""
+        solution, draw = fetch(solution), self.starts.random().core
+        core, at = solution.core.copy(), self.options.rng.integers(len(draw))
+        core[at] = draw[at] * np.linalg.norm(core[at]) / (np.linalg.norm(draw[at]) or 1)
+        return solution._replace(core=core)
+
+    def advance(
+        self,
+        runs: list[Run],
+        n_sweeps: int,
+        tol: float = 0,
+        sweep: Structured | None = None,
+    ) -> None:
         """Sweep some runs, and drop none."""
-        options = self.options.limited(n_sweeps, tol)
-        run_als(self.sweep, runs, replace(options, verbose=False), prune=False)
+        options = replace(self.options.limited(n_sweeps, tol), verbose=False)
+        run_als(sweep or self.sweep, runs, options, prune=False)
 
     def is_optimal(self, run: Run) -> bool:
         """Tell whether a run fits as well as SCA-P."""
         return bool(run.loss <= self.bound + 1e-9 * self.sweep.total)
 
-    def offspring(self, runs: list[Run]) -> list[Run]:
-        """Keep the best few, and fill up with changed copies of them."""
-        rng, groups = self.options.rng, group_runs(runs, 0.0)
-        parents = [group[0] for group in groups[: max(1, len(runs) // 4)]]
-        children = []
-        losses = [
-            fetch(self.site.run(_set_losses, self.sweep, p.parameters)) for p in parents
-        ]
-        for position in range(max(1, len(runs) - 2 * len(parents))):
-            solution = parents[position % len(parents)].parameters
-            odds = np.sqrt(np.maximum(losses[position % len(parents)], 0)) + 1e-12
-            size = min(len(odds), int(rng.integers(1, 2 + max(2, len(odds) // 4))))
-            chosen = rng.choice(len(odds), size, replace=False, p=odds / odds.sum())
-            draws = np.zeros((1, *solution.weights.shape))
-            draws[0][:, chosen] = rng.standard_normal((draws.shape[1], size))
-            children += self.site.run(_redrawn, solution, draws)
-        return [*parents, *self.reweighted(parents), *map(Run, children)]
+    def is_close(self, run: Run) -> bool:
+        """Tell whether a run is near an exact fit, which the data seem to allow."""
+        return bool(2 * self.bound < run.loss < 1e-2 * self.sweep.total)
+
+    def is_agreed(self, ranked: list[Run]) -> bool:
+        """Tell whether three starts have found the best minimum, or all there are."""
+        best = ranked[0].loss
+        return ranked[:3][-1].loss <= best + max(
+            SAME * best, 1e-4 * (best - self.bound)
+        )
+
+
+def _child(run: Run, solution: Solution) -> Run:
+    return Run(solution, origin=run.origin)
+
+
+def _ranked(runs: Iterable[Run]) -> list[Run]:
+    return sorted(runs, key=lambda run: run.loss)
+
+
+def _best_of_each(runs: list[Run]) -> list[Run]:
+    """Return the best run of each start, from the best down."""
+    return _ranked({run.origin: run for run in _ranked(runs)[::-1]}.values())
+
+
+def _distinct(ranked: list[Run]) -> list[Run]:
+    """Return one run for each minimum."""
+    pairs = zip(ranked, [-inf, *(run.loss for run in ranked)], strict=False)
+    return [run for run, before in pairs if run.loss > before * (1 + SAME)]

@@ -10,8 +10,8 @@ from ...data.dense import Dense
 from ...data.sets import Sets
 from ...solver import N_ITER_MAX, Options, Run, run_als
 from .._multiway.scores import score_rows
-from .explorer import best_weights
 from .identification import Parts, with_set_signs
+from .reweighting import best_weights
 from .scores import orthonormal_bases, scores_of
 from .stack import Stack
 from .structure import check_rows

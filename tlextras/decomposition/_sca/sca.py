@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ...solver import (
     run_als,
 )
 from .._result import history, with_support_checked
+from .._rivals import Rival, column_likeness, rivals_of
 from .given import read_init
 from .report import fields_of, pooled_parts, structured_parts
 from .result import SCAFit
@@ -82,8 +84,6 @@ def sca(
     n_starts : int, optional
         The width of the global search. By default 16, or 1 with ``init``. With 1
         there is no search. SCA-P of complete data has a closed form, and needs none.
-        Nor does SCA-T3 or SCA-ECP where a closed form fits as well as SCA-P; it is
-        returned as the only start, unless ``n_starts``, ``init`` or ``tol=0`` is given.
     n_iter_max, tol, random_state, verbose
         As for `parafac`.
 
@@ -177,6 +177,7 @@ def _fit(
         sets = replace(sets, rows=Rows.of(list(roots), sets.rows.placement))
     start = None if init is None else read_init(init, sets, structure, stack)
     totals = sets.rows.losses()
+    rivals: tuple[Rival, ...] = ()
     if structure.model == "p":
         runs = [_run_pooled(stack, structure.ranks[1], start, options)]
         best = runs[0]
@@ -184,11 +185,10 @@ def _fit(
         bases, parts = pooled_parts(sets, stack, best.parameters, fill)
     else:
         sweep = structure.sweep(stack)
-        # Starts or sweeps that the user asks for are always run.
-        n_starts, *_ = keywords
-        may_skip = n_starts is None and init is None and options.tol > 0
-        runs = search(sweep, sets.n_obs, start, options, may_skip)
+        runs = search(sweep, sets.n_obs, start, options)
         best = best_run(runs, sweep.noise(options))
+        likeness = partial(_likeness, sweep.mask is None)
+        rivals = rivals_of(best, runs, sweep.noise(options), totals.sum(), likeness)
         sets, fill = stack.recentred(sets, best.parameters.fill)
         solution = best.parameters._replace(fill=fill)
         bases, parts = structured_parts(sets, structure, sweep, solution)
@@ -197,7 +197,12 @@ def _fit(
     if structure.mask() is None:
         remedy = "Lower the rank, or leave out rows that have few observed cells."
     fields |= history(best, runs, fields["loss"], sets.unit, remedy)
-    return with_support_checked(SCAFit(**fields))
+    return with_support_checked(SCAFit(rivals=rivals, **fields))
+
+
+def _likeness(mixable: bool, first: Solution, second: Solution) -> float:
+    loadings = fetch((first.loadings, second.loadings))
+    return float(column_likeness(loadings[0], loadings[1], mixable).mean())
 
 
 def _run_pooled(

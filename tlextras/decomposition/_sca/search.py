@@ -8,13 +8,12 @@ from dataclasses import replace
 
 from ...backend import Array, Tensor, fetch, map_arrays
 from ...solver import Options, Route, Run, refine, run_als
-from .closed_form import closed_form
 from .explorer import Explorer
 from .stack import Stack, cross_products, principal_axes
 from .starts import Starts
 from .sweep import Pooled, Solution, Structured
 
-_MARGIN = 2  # axes that the projection keeps beyond Q
+_AXES = 3  # that the projection keeps for each loading component
 
 
 def pooled_start(stack: Stack, rank: int) -> Solution:
@@ -56,9 +55,8 @@ def search(
     n_obs: Array,
     init: Solution | None,
     options: Options,
-    may_skip: bool,
 ) -> list[Run]:
-    """Return a finished run for every start, or with ``may_skip`` a closed form."""
+    """Return a finished run for every start."""
     runs = [] if init is None else [Run(init)]
     if not (count := options.n_starts - len(runs)):
         run_als(sweep, runs, options)
@@ -66,15 +64,11 @@ def search(
     stack, rank = sweep.stack, sweep.ranks[1]
     fill = _imputed(stack, rank, options)
     sets = stack.completed(fill)
-    squares, axes = principal_axes(sets, min(rank + _MARGIN, sets.shape[2]))
+    squares, axes = principal_axes(sets, min(_AXES * rank, sets.shape[2]))
     grams = fetch(stack.placement.run(cross_products, sets, axes[:rank]))
-    bound = float(squares[rank:].sum())
-    if may_skip and (
-        run := closed_form(sweep, grams, axes[:rank], bound, n_obs, options)
-    ):
-        return [run]
     axes = axes[: max(rank, (squares > 1e-12 * squares[0]).sum())]
     small = sweep.on(Stack.projected(sets, axes))
+    small.passes = 1  # a second costs more here than it gains
     small.stack = map_arrays(options.site(small.work()).put, small.stack)
     starts, lost = Starts(small, grams, n_obs, options.rng), squares[len(axes) :].sum()
     explorer = Explorer(small, starts, float(squares[rank : len(axes)].sum()), options)

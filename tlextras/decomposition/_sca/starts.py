@@ -8,7 +8,6 @@ from ...backend import HOST, Array, on_host
 from ...backend.linalg import symmetric_root
 from ...solver import with_batch, without_batch
 from .._signs import largest_entry_signs
-from .closed_form import equal_weights, nearest_mixes
 from .stack import principal_axes
 from .sweep import Solution, Structured
 
@@ -24,12 +23,12 @@ class Starts:
 
     def first(self, count: int) -> list[Solution]:
         """Return the rational start, and then random ones."""
-        others = (self.random(self.sweep.ranks[0]) for _ in range(count - 1))
+        others = (self.random() for _ in range(count - 1))
         return [self.rational(), *others]
 
-    def random(self, height: int) -> Solution:
-        """Draw a start with ``height`` score components."""
-        rng, (_, rank, depth) = self.rng, self.sweep.ranks
+    def random(self) -> Solution:
+        """Draw a start."""
+        rng, (height, rank, depth) = self.rng, self.sweep.ranks
         n_sets, _, width = self.sweep.stack.shape()
         core, loadings = rng.standard_normal((depth, height, rank)), np.eye(rank, width)
         weights = rng.standard_normal((depth, n_sets))
@@ -43,9 +42,14 @@ class Starts:
         return Solution(core, loadings, weights)
 
     def rational(self) -> Solution:
-        """Derive a start from the cross-products of the SCA-P scores."""
+        """Derive a start from the cross-products of the SCA-P scores.
+
+        No model with Q loading components fits better than SCA-P. If the model can
+        express the symmetric roots of those cross-products, this start fits as well.
+        SCA-T3 with P >= Q can if Q = 1, if R = K, or if they are proportional.
+        """
         height, rank, _ = self.sweep.ranks
-        start = self.random(height)
+        start = self.random()
         roots = HOST.run(symmetric_root, self.grams)
         loadings = np.eye(*start.loadings.shape)
         if self.sweep.mask is not None:
@@ -61,6 +65,25 @@ class Starts:
         noise = 1e-8 * np.abs(roots).max() * start.core
         core, weights = nearest_mixes(self.sweep, roots, self.n_obs)
         return Solution(core + noise, loadings, weights)
+
+
+def nearest_mixes(sweep: Structured, roots: Array, n_obs: Array) -> tuple[Array, Array]:
+    """Return the free core (R, P, Q) and weights (R, K) nearest to ``roots``.
+
+    The roots are (K, Q, Q), and lose rows or gain rows of zeros to have P.
+    """
+    height, rank, depth = sweep.ranks
+    mixes = (np.eye(height, rank) @ roots).reshape(len(roots), -1)
+    if sweep.fixed_weights:
+        weights = equal_weights(n_obs)
+    else:
+        weights = principal_axes(mixes.T, depth)[1]
+    return (weights @ mixes).reshape(depth, height, rank), weights
+
+
+def equal_weights(n_obs: Array) -> Array:
+    """Return the weights (1, K) that give all sets the same covariances."""
+    return np.sqrt(n_obs / n_obs.sum())[None]
 
 
 def _nearly_uncorrelated(scores: Array, n_obs: Array) -> tuple[Array, Array]:

@@ -7,12 +7,14 @@ SCA-IND has it zero outside entry (r, r), and SCA-ECP has R = 1 and fixed weight
 
 from copy import copy
 from math import prod
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import tensorly as tl
 
-from ...backend import Array, Tensor
+from ...backend import Array, Tensor, compiled, jacobi
 from ...backend.linalg import (
+    eye,
     inner,
     orthonormal_rows,
     partial_polar,
@@ -25,6 +27,7 @@ from .._core_mask import CoreMask
 from .stack import Stack
 
 _PASSES = 2  # over a masked core, which settles slowly, for each update of the A_k
+_COLD_CYCLES = 2  # of Jacobi rotations, before the first sweep
 
 
 class Solution(NamedTuple):
@@ -51,10 +54,20 @@ def _flat(matrices: Tensor) -> Tensor:
     return matrices.reshape(*matrices.shape[:2], -1)
 
 
-def _project(sets: Tensor, loadings: Tensor) -> Tensor:
+def project(sets: Tensor, loadings: Tensor) -> Tensor:
     """Return the X_k B, (S, K, M, Q), by one product."""
     product = dot_rows(loadings, _stacked(sets)).mT
     return product.reshape(-1, *sets.shape[1:3], loadings.shape[1])
+
+
+_straightened, _turned = compiled(jacobi.straightened), compiled(jacobi.turned_axes)
+
+
+@compiled
+def _cold(sweep: "Structured", solution: Solution) -> tuple[Tensor, Tensor]:
+    """Return the targets of the A_k, and identities as their first axes."""
+    targets = sweep.targets(sweep.stack.filled(solution.fill), solution)[0]
+    return targets, eye(targets.shape[-1], targets) + 0 * targets[..., :1, :]
 
 
 class Pooled(Sweep):
@@ -72,9 +85,9 @@ class Pooled(Sweep):
         sets = self.stack.filled(solution.fill)
         loadings = solution.loadings
         if not self.fill_only:
-            scores = _stacked(_project(sets, loadings))
+            scores = _stacked(project(sets, loadings))
             loadings = orthonormal_rows(apply_rows(scores.mT, _stacked(sets)))[0]
-        scores = _project(sets, loadings)
+        scores = project(sets, loadings)
         fill, excess = self.stack.refill(solution.fill, scores, loadings)
         squares = inner(scores, scores)
         return (
@@ -110,7 +123,11 @@ class Structured(Sweep):
         self.stack, self.total, self.ranks = stack, np.array(stack.total()), ranks
         self.mask = None if mask is None else CoreMask(mask)
         self.fixed_weights, self.weights_only = fixed_weights, weights_only
-        if self.mask is not None:
+        self.passes = 1 if mask is None else _PASSES
+        self.row_mask = None  # that of every row, if they are alike, as in SCA-PF2
+        if mask is not None and (mask == mask[:, :1]).all():
+            self.row_mask = CoreMask(mask[:, 0])
+        elif self.mask is not None:
             self.same_row = self.mask.pairs(np.eye(ranks[0])[None], 1)
 
     def on(self, stack: Stack, weights_only: bool = False) -> Self:
@@ -122,13 +139,43 @@ class Structured(Sweep):
 
     def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
         """Update the A_k, then the core and the weights, then the loadings."""
+        return self.remembering(solution, None)[:3]
+
+    def recall(self, solution: Solution, memory: Tensor | None) -> Tensor | None:
+        """Return about the right singular vectors of the targets, if there are many."""
+        if memory is not None:
+            return _straightened(memory)
+        count = len(solution.weights) * len(self.stack.roots)
+        if not jacobi.is_worthwhile(count, self.n_axes(solution)):
+            return None
+        targets, axes = _cold(self, solution)
+        for _ in range(_COLD_CYCLES):
+            axes = _turned(targets, axes)
+        return axes
+
+    def n_axes(self, solution: Solution) -> int:
+        """Return the number of columns of `targets`."""
+        return solution.core.shape[2]
+
+    def targets(self, sets: Tensor, solution: Solution) -> tuple[Tensor, Tensor | None]:
+        """Return the matrices whose polar factors are the A_k, or are after a mix."""
+        return project(sets, solution.loadings) @ solution.mixes().mT, None
+
+    def remembering(self, solution: Solution, axes: Tensor | None) -> tuple[Any, ...]:
+        """Sweep, with polar factors from the ``axes`` of the last sweep if given."""
         sets = self.stack.filled(solution.fill)
-        targets = _project(sets, solution.loadings) @ solution.mixes().mT
-        bases = partial_polar(targets)
+        targets, mix = self.targets(sets, solution)
+        if axes is None:
+            bases = partial_polar(targets)
+        else:
+            bases, axes = jacobi.near_polar(targets, axes)
         slices = bases.mT @ sets  # A_k' X_k, to which all else is fitted
-        for _ in range(1 if self.mask is None or self.weights_only else _PASSES):
+        if mix is not None:
+            shape = len(slices), -1, solution.core.shape[2], slices.shape[-1]
+            slices = (mix @ slices).reshape(shape)
+        for _ in range(1 if self.weights_only else self.passes):
             solution = self.with_best_mixes(
-                solution, _project(slices, solution.loadings)
+                solution, project(slices, solution.loadings)
             )
             mixes = solution.mixes()
             cross = _stacked(mixes).mT @ _stacked(slices)
@@ -141,9 +188,9 @@ class Structured(Sweep):
         loss = self.total + excess + inner(loadings, gram @ loadings - 2 * cross)
         solution = solution._replace(fill=fill)
         if self.weights_only:
-            return solution, loss, 0 * loss
+            return solution, loss, 0 * loss, axes
         solution = self.normalised(solution)
-        return solution, loss, inner(solution.core, solution.core)
+        return solution, loss, inner(solution.core, solution.core), axes
 
     def with_best_mixes(self, solution: Solution, targets: Tensor) -> Solution:
         """Update the core and then the weights, from the A_k' X_k B (S, K, P, Q)."""
@@ -154,6 +201,10 @@ class Structured(Sweep):
             if self.mask is None:
                 core = _stacked(solve_gram(gram, cross).reshape(core.shape))
                 core = solve_gram(metric, core.mT).mT.reshape(solution.core.shape)
+            elif (row := self.row_mask) is not None:  # one small system serves all rows
+                rows = tl.moveaxis(cross.reshape(core.shape), 2, 3)
+                rows = row.solve(rows, row.pairs(gram, 0) * row.pairs(metric, 1))
+                core = tl.moveaxis(rows, 3, 2)
             else:
                 hessian = self.mask.pairs(gram, 0) * self.mask.pairs(metric, 2)
                 core = self.mask.solve(
@@ -179,13 +230,17 @@ class Structured(Sweep):
             core = (mix @ _flat(core)).reshape(core.shape)
         return Solution(core, loadings, weights, fill)
 
-    def set_losses(self, solution: Solution) -> Tensor:
-        """Return the loss of each set on its filled rows, (S, K)."""
-        sets, mixes = self.stack.filled(solution.fill), solution.mixes()
-        targets = _project(sets, solution.loadings) @ mixes.mT
-        model = mixes @ solution.loadings[:, None]
-        agreement = _flat(partial_polar(targets) * targets).sum(-1)
-        return _flat(sets * sets).sum(-1) + _flat(model * model).sum(-1) - 2 * agreement
+    def set_gains(self, solution: Solution) -> Tensor:
+        """Return what is explained of each set, (S, K), after a sweep of the weights.
+
+        That is the sum of squares of its model, less that of the fill.
+        """
+        model = solution.mixes() @ solution.loadings[:, None]
+        gains = _flat(model * model).sum(-1)
+        if solution.fill is None:
+            return gains
+        sets = self.stack.filled(solution.fill)
+        return gains - _flat(sets * sets).sum(-1)
 
     def cells(self) -> tuple[int, int]:
         """Return the size of the data and of one start's working arrays."""

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 import tensorly as tl
 
+import datasets
 import tlextras as tlx
-from helpers import host
+from helpers import host, on_backend
+from tlextras.backend import jacobi
 
 ROWS = (20, 35, 14, 40)
 
@@ -31,7 +33,7 @@ def pca_loss(sets, rank):
 
 
 def took_no_search(fit):
-    return fit.converged and fit.n_iter == 1 and len(fit.start_losses) == 1
+    return fit.converged and fit.n_iter <= 3
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -51,11 +53,11 @@ def test_models_that_equal_sca_p_reach_the_pca_of_noisy_sets(backend, rank, dtyp
 
 
 @pytest.mark.parametrize(("model", "rank"), [("t3", (3, 3, 1)), ("ecp", 3)])
-def test_proportional_covariances_give_the_solution_of_the_search(rng, model, rank):
+def test_proportional_covariances_need_no_search(rng, model, rank):
     sets = with_noise_outside_the_loadings(draw(rank, model, noise=0), rng)
     fit = tlx.sca(sets, rank, model=model)
-    searched = tlx.sca(sets, rank, model=model, n_starts=5, random_state=0)
-    assert took_no_search(fit) and len(searched.start_losses) == 5
+    searched = tlx.sca(sets, rank, model=model, n_starts=1, tol=0, n_iter_max=200)
+    assert took_no_search(fit)
     assert fit.loss == pytest.approx(pca_loss(sets, 3), rel=1e-9)
     for name in ("loadings", "set_weights", "core", "fit_per_set"):
         np.testing.assert_allclose(
@@ -68,14 +70,6 @@ def test_covariances_of_lower_rank_than_the_model_are_reproduced():
     fit = tlx.sca_from_covariances(covariances, (3, 3, 2))
     assert took_no_search(fit)
     np.testing.assert_allclose(fit.covariances(), covariances, atol=1e-10)
-
-
-@pytest.mark.parametrize("noise", [1e-8, 0.3])
-def test_the_search_runs_where_the_closed_form_falls_short(noise):
-    sets = draw((3, 3, 1), noise=noise)
-    fit = tlx.sca(sets, (3, 3, 1), random_state=0)
-    assert fit.losses == tlx.sca(sets, (3, 3, 1), n_starts=16, random_state=0).losses
-    assert len(fit.start_losses) == 16 and fit.loss > pca_loss(sets, 3)
 
 
 def test_missing_cells_and_a_masked_core_are_never_ignored():
@@ -96,3 +90,64 @@ def test_sweeps_that_are_asked_for_are_taken():
     first = tlx.sca(sets, (2, 2, 4))
     again = tlx.sca(sets, (2, 2, 4), init=first)
     assert again.n_iter > 1 and again.loss == pytest.approx(first.loss)
+
+
+@pytest.mark.parametrize("shape", [(7, 4), (3, 3), (2, 4), (5, 1)], ids=str)
+def test_jacobi_rotations_reach_the_polar_factor(backend, rng, shape):
+    matrices = rng.normal(size=(30, *shape)) * np.logspace(0, -3, shape[1])
+    matrices[0], matrices[1, :, -1] = 0, matrices[1, :, 0]
+    left, values, right = np.linalg.svd(matrices, full_matrices=False)
+    given, axes = on_backend(matrices, np.tile(np.eye(shape[1]), (30, 1, 1)))
+    for _ in range(6):
+        found, axes = jacobi.near_polar(given, axes)
+        sizes = np.linalg.svd(host(found), compute_uv=False)
+        np.testing.assert_allclose(sizes, sizes.round().clip(0, 1), atol=1e-6)
+    expected = left * (values > 1e-9)[:, None] @ right
+    np.testing.assert_allclose(host(found), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("model", "rank"), [("t3", (3, 2, 2)), ("pf2", 3)])
+def test_many_sets_are_swept_without_a_decomposition(monkeypatch, model, rank):
+    sets = tlx.simulate.sca([12] * 500, 6, rank, model=model, noise=0.1, random_state=0)
+    options = {"model": model, "n_starts": 1, "random_state": 0}
+    with monkeypatch.context() as patch:
+        patch.setattr("tlextras.decomposition._sca.sweep.partial_polar", None)
+        fit = tlx.sca(sets.data, rank, **options)
+    scores = fit.scores[7]
+    np.testing.assert_allclose(
+        scores.T @ scores / 12, fit.score_covariances[0], atol=1e-12
+    )
+    monkeypatch.setattr(jacobi, "is_worthwhile", lambda *_: False)
+    exact = tlx.sca(sets.data, rank, init=fit, **options)
+    assert exact.loss == pytest.approx(fit.loss, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("model", "rank", "best"), [("pf2", 3, 97.5859), ("t3", (4, 4, 3), 98.2868)]
+)
+def test_hard_problems_of_many_sets(model, rank, best):
+    fit = tlx.sca(
+        datasets.sets("us_alcohol"), rank, model=model, scale=True, random_state=1
+    )
+    assert fit.fit_percent > best - 0.005 and len(fit.start_losses) == 16
+
+
+@pytest.mark.filterwarnings("ignore::tlextras.DegeneracyWarning")
+def test_rivals_are_reported_and_copies_are_not_counted():
+    sets = datasets.sets("ability_tests")
+    fit = tlx.sca(sets, 4, model="pf2", scale=True, random_state=0)
+    assert fit.n_best_starts < 8 and "read differently" in repr(fit)
+    for rival in fit.rivals:
+        assert 1 + 1e-5 < (100 - rival.fit_percent) / (100 - fit.fit_percent) < 1 + 1e-3
+
+
+def test_a_rival_of_cp_is_the_other_component():
+    weights = np.zeros((3, 3, 3))
+    weights[0, 0, 0], weights[1, 1, 1] = 1, 0.9999
+    fit = tlx.parafac(weights, 1, random_state=0)
+    [rival] = fit.rivals
+    assert rival.fit_percent == pytest.approx(100 - fit.fit_percent)
+    assert rival.congruence < 1e-6 and "read differently" in repr(fit)
+    assert tlx.tucker(weights, 1, random_state=0).rivals[0].congruence < 1e-6
+    weights[1, 1, 1] = 0.99
+    assert not tlx.parafac(weights, 1, random_state=0).rivals
