@@ -7,6 +7,7 @@ import pytest
 import tensorly as tl
 
 import tlextras as tlx
+from cases import with_gaps
 from helpers import host
 from tlextras.selection import (
     bootstrap,
@@ -303,3 +304,42 @@ def test_compare_returns_one_table():
         random_state=0,
     )
     assert found.skipped == ((1, 2, 1), (9, 9, 2)) and len(found.fits) == 4
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (tlx.parafac, {"rank": 2}),
+        (tlx.parafac, {"rank": 2, "constraints": {2: tlx.Smooth(n_knots=5)}}),
+        (tlx.tucker, {"rank": (None, 2, 2), "offsets": [1]}),
+        (tlx.sca, {"rank": 2, "model": "ind", "n_starts": 1}),
+    ],
+)
+def test_a_batch_of_resamples_equals_their_own_fits(
+    backend, function, options, missing
+):
+    data = with_gaps(DATA, missing)
+    if function is tlx.sca:
+        data = [with_gaps(each, missing / 3) for each in sca_case("ind")[1].data]
+    fitter = partial(function, **options, tol=1e-13, random_state=0)
+    together, alone = (
+        bootstrap(each, data, n_resamples=4, random_state=0).upper
+        for each in (fitter, lambda resample: fitter(resample))
+    )
+    ends = [
+        e.loadings if function is tlx.sca else e.factors[1] for e in (together, alone)
+    ]
+    np.testing.assert_allclose(*map(host, ends), atol=1e-4)
+
+
+def test_a_factor_of_full_rank_gets_no_interval():
+    found = bootstrap(partial(tlx.tucker, rank=(3, 6, 2)), DATA, n_resamples=3)
+    assert found.lower.factors[1] is None and found.lower.factors[2].shape == (8, 2)
+
+
+def test_batches_do_not_depend_on_the_workers():
+    alone, shared = (
+        bootstrap(CP, DATA, n_resamples=120, random_state=0, n_jobs=n) for n in (1, 2)
+    )
+    np.testing.assert_allclose(shared.lower.weights, alone.lower.weights, rtol=1e-12)

@@ -47,7 +47,8 @@ def congruence(fit: Any, other: Any, *, ignore: Any = ()) -> Congruence:
 
     For CP it is the cosine between whole outer products, for the matching with the
     highest mean. For Tucker it is between the columns of the factors, and for SCA
-    between those of the loadings, after `tlextras.rotation.align`.
+    between those of the loadings, after `tlextras.rotation.align` with cores of
+    length one, so that no unit matters.
 
     Parameters
     ----------

@@ -49,17 +49,23 @@ def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) ->
     >>> np.allclose(fit.core, made.truth.core)
     True
     """
-    found = aligned(fit, target, ignore, check_flag(rotate, "rotate"))
+    found = aligned(fit, target, ignore, check_flag(rotate, "rotate"), unit_free=False)
     warn_if_degenerate(found)
     return found
 
 
-def aligned(fit: Any, target: Any, ignore: Any = (), rotate: bool = True) -> Any:
-    """Return what `align` does, without a warning."""
+def aligned(
+    fit: Any, target: Any, ignore: Any = (), rotate: bool = True, unit_free: bool = True
+) -> Any:
+    """Return what `align` does, without a warning.
+
+    With ``unit_free``, SCA-T3 has cores of length one too. In the paper's criterion
+    the core has the size of the data, and can outweigh all else.
+    """
     check_fit(fit)
     ignored = fit.labels.modes(ignore, "ignore")
     if isinstance(fit, SCAFit):
-        return _align_sca(fit, target, ignored, rotate)
+        return _align_sca(fit, target, ignored, rotate, unit_free)
     assert isinstance(fit, CPFit | TuckerFit)
     own, factors = fit.arrays()
     core, targets, others = read_beside(target, "target", fit.labels)
@@ -171,7 +177,7 @@ class _Goal:
 
 
 def _align_sca(
-    fit: SCAFit, target: Any, ignored: Sequence[int], rotate: bool
+    fit: SCAFit, target: Any, ignored: Sequence[int], rotate: bool, unit_free: bool
 ) -> SCAFit:
     if not isinstance(target, SCAFit):
         raise TypeError(f"target must be an SCA fit, but is a {type(target).__name__}.")
@@ -205,6 +211,7 @@ def _align_sca(
                 cross = to_host(own).T @ to_host(theirs) / fit.n_obs[k]
                 scores[k] = frame.turns[0].T @ cross @ whitening
     loadings = frame.factors[1].T @ goal.factors[1]
+    size = np.linalg.norm(frame.core) * np.linalg.norm(goal.core) if unit_free else 1
     best: tuple[float, Array, dict[int, Array]] = (-np.inf, np.ones(n_sets), {})
     for signs in _sign_starts(scores, weights):
         for _ in range(50):
@@ -213,7 +220,7 @@ def _align_sca(
                 loadings,
                 np.tensordot(signs, weights, 1),
             ]
-            turns, value = goal.best_turns(frame, crosses, 1.0)
+            turns, value = goal.best_turns(frame, crosses, 1 / (size or 1))
             gains = (scores * turns[0]).sum((1, 2)) + (weights * turns[2]).sum((1, 2))
             if (gains * signs >= 0).all():
                 break

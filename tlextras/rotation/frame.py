@@ -15,6 +15,8 @@ from ..decomposition._signs import largest_entry_signs, signs_of
 
 def along(core: Array, matrix: Array, mode: int) -> Array:
     """Multiply one mode of a core by a matrix. Both may have a leading batch axis."""
+    if matrix.ndim == 2:
+        return (core.swapaxes(mode, -1) @ matrix.T).swapaxes(mode, -1)
     axis = mode + matrix.ndim - 2
     slabs = np.moveaxis(core, axis, matrix.ndim - 2)
     product = matrix @ slabs.reshape(*slabs.shape[: matrix.ndim - 1], -1)
@@ -24,7 +26,8 @@ def along(core: Array, matrix: Array, mode: int) -> Array:
 
 def slabs_of(core: Array, mode: int) -> Array:
     """Return the unfolding that has a row for each component of a mode."""
-    return np.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
+    axes = mode, *range(mode), *range(mode + 1, core.ndim)
+    return core.transpose(axes).reshape(core.shape[mode], -1)
 
 
 def random_turns(count: int, size: int, rng: np.random.Generator) -> Array:

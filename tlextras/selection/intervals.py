@@ -1,7 +1,8 @@
 """Bootstrap intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from ..decomposition import CPFit, SCAFit
 from ..decomposition._result import FrozenDict
 from ..exceptions import DegeneracyWarning, warn
 from ..rotation.alignment import aligned
+from ..rotation.frame import Frame
 from .jobs import REFUSALS, Fitter, call, check_fitter, draw_seeds, run_jobs
+from .restarts import batch_size, can_restart, refits, start_for
 from .sample import Sample
 
 
@@ -21,7 +24,8 @@ class Bounds:
     """One end of the bootstrap intervals, under the names that the fit uses.
 
     What the model lacks is None, and so is whatever has a value for each level of
-    the resampled mode. Offsets that vary over that mode are left out.
+    the resampled mode. Offsets that vary over that mode are left out. So is a Tucker
+    factor of full rank, which a rotation makes equal in all resamples.
     """
 
     factors: tuple[Tensor | None, ...] | None = None
@@ -73,6 +77,10 @@ def bootstrap(
     solution, let the fitter rotate. They then show how well the solution is
     determined, given that rotation. Refits that diverge are left out, with a warning.
 
+    A ``functools.partial`` of `parafac`, `tucker` or `sca` searches only once. Its
+    refits start from that fit, and are swept together. Any other callable is called
+    for each resample as it is.
+
     Parameters
     ----------
     fitter : callable
@@ -112,9 +120,11 @@ def bootstrap(
     hidden = sample.unseen(fit) if sample.has_shape_of(fit) else []
     hidden = hidden if any(each.any() for each in hidden) else []
     sample = sample.without(hidden) if hidden else sample
-    arguments = [(fitter, sample, mode, fit, hidden, seed) for seed in seeds]
-    refits = run_jobs(_resample, arguments, n_jobs, verbose, "resample")
-    draws = [each for each in refits if each is not None]
+    size = batch_size(fitter, sum(block.size for block in sample.blocks))
+    batches = (seeds[at : at + size] for at in range(0, count, size))
+    arguments = [(fitter, sample, mode, fit, hidden, each) for each in batches]
+    found = run_jobs(_resamples, arguments, n_jobs, verbose, "resample", count)
+    draws = [each for each in found if each is not None]
     if n_diverging := count - len(draws):
         warn(
             f"{n_diverging} of {count} resamples diverge or lie in unobserved cells, "
@@ -128,34 +138,57 @@ def bootstrap(
     ends = []
     for share in ((1 - level) / 2, (1 + level) / 2):
         # With these plotting positions, few resamples do not narrow the interval.
-        found = {
+        end = {
             key: fit.placement.keep(
                 np.quantile([d[key] for d in draws], share, 0, method="weibull")
             )
             for key in draws[0]
         }
-        named = {key: value for key, value in found.items() if isinstance(key, str)}
+        named = {key: value for key, value in end.items() if isinstance(key, str)}
         if not isinstance(fit, SCAFit):
-            named["factors"] = tuple(found.get(at) for at in range(len(fit.factors)))
-            named["offsets"] = FrozenDict(
-                {t: found[t] for t in fit.offsets if t in found}
-            )
+            named["factors"] = tuple(end.get(at) for at in range(len(fit.factors)))
+            named["offsets"] = FrozenDict({t: end[t] for t in fit.offsets if t in end})
         ends.append(Bounds(**named))
     return Bootstrap(fit, ends[0], ends[1], level, count, n_diverging)
 
 
-def _resample(
+def _resamples(
     fitter: Fitter,
     sample: Sample,
     mode: int,
-    target: Any,
+    whole: Any,
     hidden: list[Array],
-    seed: int,
+    seeds: list[int],
+) -> list[Callable[[], Any]]:
+    """Return a call for each seed, which gives the `_aligned_arrays` of its refit."""
+    drawn, picks = zip(*(_draw(sample, mode, seed) for seed in seeds), strict=True)
+    resamples = [each.data() for each in drawn]
+    if can_restart(fitter):
+        starts = [start_for(whole, mode, each) for each in picks]
+        fits = refits(fitter, resamples, starts, seeds)
+    else:
+        fits = [*map(partial(partial, call, fitter), resamples, seeds)]
+    return [
+        partial(_aligned_arrays, *pair, mode, whole, hidden)
+        for pair in zip(fits, drawn, strict=True)
+    ]
+
+
+def _draw(sample: Sample, mode: int, seed: int) -> tuple[Sample, Array]:
+    rng, picks = np.random.default_rng(seed), []
+
+    def choose(levels: Array) -> Array:
+        picks.append(np.sort(rng.choice(levels, len(levels))))
+        return picks[-1]
+
+    return sample.drawn(mode, choose), picks[0]
+
+
+def _aligned_arrays(
+    refit: Callable[[], Any], drawn: Sample, mode: int, whole: Any, hidden: list[Array]
 ) -> dict[Any, Array] | None:
-    """Return a refit's aligned arrays. The fitter had masked the ``hidden`` cells."""
-    rng = np.random.default_rng(seed)
-    drawn = sample.drawn(mode, lambda levels: np.sort(rng.choice(levels, len(levels))))
-    fit = call(fitter, drawn.data(), seed)
+    """Return None for a degenerate refit. The fitter had masked ``hidden`` cells."""
+    fit = refit()
     if hidden and [a.shape for a in hidden] == [a.shape for a in drawn.blocks]:
         # A mask that stays where it was hides other cells now.
         unseen = drawn.unseen(fit)
@@ -167,8 +200,8 @@ def _resample(
             raise ValueError(REFUSALS["mask"])
     if fit.degenerate:
         return None
-    moved = sample.moved_modes(fit, mode)
-    return _arrays(aligned(fit, target, moved), moved)
+    moved = drawn.moved_modes(fit, mode)
+    return _arrays(aligned(fit, whole, moved), moved)
 
 
 def _arrays(fit: Any, moved: tuple[int, ...]) -> dict[Any, Array]:
@@ -179,7 +212,7 @@ def _arrays(fit: Any, moved: tuple[int, ...]) -> dict[Any, Array]:
         arrays |= {} if 2 in moved else {"set_weights": fit.set_weights}
     else:
         [mode] = moved
-        arrays |= {at: factor for at, factor in enumerate(fit.factors) if at != mode}
+        arrays |= {at: fit.factors[at] for at in _determined_modes(fit) if at != mode}
         arrays |= {
             term: offset for term, offset in fit.offsets.items() if mode not in term
         }
@@ -188,3 +221,13 @@ def _arrays(fit: Any, moved: tuple[int, ...]) -> dict[Any, Array]:
         elif fit.rank[mode] is not None:
             arrays["core"] = fit.core
     return {key: to_host(array) for key, array in arrays.items()}
+
+
+def _determined_modes(fit: Any) -> list[int]:
+    """Leave out a square factor, which a rotation can turn into any other."""
+    mixable = [] if isinstance(fit, CPFit) else Frame.of(fit).mixable()
+    return [
+        mode
+        for mode, factor in enumerate(fit.factors)
+        if mode not in mixable or factor.shape[0] > factor.shape[1]
+    ]

@@ -4,6 +4,7 @@ import inspect
 from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -66,32 +67,41 @@ def run_jobs(
     n_jobs: Any,
     verbose: bool,
     unit: str,
+    count: int | None = None,
 ) -> list[Any]:
-    """Return ``task(*each)`` for all arguments, with one warning of each kind."""
+    """Return ``task(*each)`` for all arguments, with one warning of each kind.
+
+    With a ``count``, each task returns a list of calls, which give so many results.
+    """
     if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
         raise ValueError(
             "n_jobs must be a number of workers, or -1 for all cores, but is "
             f"{n_jobs!r}."
         )
     backend = tl.get_backend()  # here, as joblib draws later jobs in another thread
-    jobs = (delayed(_work)(backend, task, each) for each in arguments)
+    jobs = (delayed(_work)(backend, task, each, bool(count)) for each in arguments)
     finished = Parallel(n_jobs, return_as="generator")(jobs)
-    outcomes = list(
-        tqdm(finished, total=len(arguments), unit=unit, disable=not verbose)
-    )
+    each_one = chain.from_iterable(finished)
+    total = count or len(arguments)
+    outcomes = list(tqdm(each_one, total=total, unit=unit, disable=not verbose))
     kinds = [
         {category: message for message, category in notices} for _, notices in outcomes
     ]
-    for category, count in Counter(
+    for category, number in Counter(
         category for each in kinds for category in each
     ).items():
         message = next(each[category] for each in kinds if category in each)
-        warn(f"In {count} of {len(arguments)} {unit}s: {message}", category)
+        warn(f"In {number} of {total} {unit}s: {message}", category)
     return [result for result, _ in outcomes]
 
 
 def _work(
-    backend: str, task: Callable[..., Any], arguments: tuple[Any, ...]
-) -> tuple[Any, list[Notice]]:
-    with using(backend), collecting() as notices:
-        return task(*arguments), notices
+    backend: str, task: Callable[..., Any], arguments: tuple[Any, ...], many: bool
+) -> list[tuple[Any, list[Notice]]]:
+    outcomes = []
+    with using(backend), collecting() as shared:
+        found = task(*arguments)
+        for finish in found if many else [lambda: found]:
+            with collecting() as own:
+                outcomes.append((finish(), shared + own))
+    return outcomes

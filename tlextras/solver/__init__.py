@@ -4,6 +4,7 @@ from .driver import Sweep, run_als, stacked, with_batch, without_batch
 from .options import N_ITER_MAX, TOL, Options, read_options
 from .refine import Nearby, Route, refine, settle
 from .stopping import RIVAL, SAME, Run, Status, best_run, group_runs
+from .together import run_together
 
 __all__ = [
     "N_ITER_MAX",
@@ -21,6 +22,7 @@ __all__ = [
     "read_options",
     "refine",
     "run_als",
+    "run_together",
     "settle",
     "stacked",
     "with_batch",

@@ -58,6 +58,14 @@ class Sweep(Node):
         """Return the memory for a round, from that of the last round or None."""
         return None
 
+    def data(self) -> Any:
+        """Return the arrays that differ among resamples, as nested tuples."""
+        raise NotImplementedError
+
+    def with_data(self, data: Any) -> "Sweep":
+        """Return this sweep with other `data` for each start, or without any."""
+        raise NotImplementedError
+
     def cells(self) -> tuple[int, int]:
         """Return the number of cells in the data, and in one start's working arrays."""
         raise NotImplementedError
@@ -139,7 +147,11 @@ class _Batch:
             placement.put(np.full(len(starts), value)) for value in (0.0, inf)
         )
         slots = [*runs, *[None] * spare]
-        return cls(slots, _State(current, current, zero, loss, known, zero, zero))
+        memory = runs[0].memory and stacked(
+            map_arrays(placement.put, [run.memory for run in padded])
+        )
+        state = _State(current, current, zero, loss, known, zero, zero, memory)
+        return cls(slots, state)
 
     def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
         memory = sweep.recall(self.state.current, self.state.memory)

@@ -34,6 +34,7 @@ class Run:
     status: Status = Status.UNFINISHED
     at_rest: bool = False  # whether its last round was cut short
     origin: int = 0  # in a search, the start that it descends from
+    memory: Any = None  # what the sweeps remember at first
 
     @property
     def loss(self) -> float:

@@ -9,8 +9,7 @@ from ...data.checks import Seed, check_integer
 from ...data.limits import MAX_RANK
 from ...solver import N_ITER_MAX, TOL
 from .._multiway.problem import Problem, bind_all
-from .._multiway.search import fit_model
-from .._result import with_support_checked
+from .._multiway.search import TensorTask
 from .result import CPFit
 from .sweep import CP
 
@@ -95,12 +94,37 @@ def parafac(
     >>> fit.offsets[(1,)].round(3)
     array([10., 20., 30., 40.])
     """
+    return parafac_task(
+        tensor,
+        rank,
+        offsets,
+        constraints,
+        mask,
+        init,
+        n_starts=n_starts,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+    ).fit()
+
+
+def parafac_task(
+    tensor: Any,
+    rank: int,
+    offsets: Any,
+    constraints: Any,
+    mask: Any,
+    init: Any,
+    **run: Any,
+) -> TensorTask[CPFit]:
+    """Check the arguments of `parafac`."""
     rank = check_integer(rank, "rank", 1, MAX_RANK)
     problem = Problem.of(check_order(read_cells(tensor, mask)), offsets)
     shape = problem.data.shape
     ranks = [rank] * len(shape)
     problem = problem.under(constraints, ranks, independent=False)
     model = CP(shape, ranks, bind_all(problem.constraints, shape), problem.terms)
-    run = (n_starts, n_iter_max, tol, random_state, verbose)
-    weights, fields = fit_model(problem, model, init, run)
-    return with_support_checked(CPFit(weights=weights, **fields))
+    return TensorTask(
+        problem, model, init, run, lambda core, **rest: CPFit(weights=core, **rest)
+    )

@@ -22,7 +22,7 @@ def identify(
     with on_host():
         parameters = model.canonical(_restored(model, with_batch(solution)))
         parameters, identified = _smallest_means(model, parameters, problem)
-        parameters = model.canonical(parameters)
+        parameters = model.canonical(parameters) if model.terms else parameters
         _check_alive(model, parameters, problem)
         core, factors = parameters.core * problem.unit, []
         for mode, factor in enumerate(parameters.factors):

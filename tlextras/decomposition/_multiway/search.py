@@ -1,5 +1,6 @@
 """Run the starts of a CP or Tucker fit, on the smallest array that serves."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -18,8 +19,9 @@ from ...solver import (
     run_als,
     settle,
 )
-from .._result import history
+from .._result import AnyFit, history, with_support_checked
 from .._rivals import column_likeness, cosines, matched, rivals_of
+from .._task import Single, Task
 from .given import as_parameters, read_beside
 from .identification import identify
 from .model import Model, Parameters
@@ -32,37 +34,68 @@ from .sweep import Direct, sweep_for
 _ROUGH = 1e-7  # the tolerance that tells the minima on the first stand-in apart
 
 
-def fit_model(
-    problem: Problem, model: Model, init: Any, keywords: tuple[Any, ...]
-) -> tuple[Any, dict[str, Any]]:
-    """Return the core of the best solution, and the other fields of its result."""
-    rugged = not all(each.linear or isinstance(each, Fixed) for each in model.updaters)
-    rugged |= bool(model.terms) if model.diagonal else model.core_mask is not None
-    count = 30 if rugged and problem.data.size <= 100_000 else 10
-    options = read_options(
-        *keywords,
-        default_starts=count if init is None else 1,
-        placement=problem.placement,
-    )
-    start = None
-    if init is not None:
-        given = read_beside(init, "init", problem.labels, as_start=True)[:2]
-        start = as_parameters(given, model, problem.unit, "init")
-    run, runs = search(StandIn.of(problem.data, model), problem, start, options)
-    core, fields = identify(problem, model, run.parameters)
-    noise = float(np.finfo(problem.placement.dtype).eps) * problem.data.total
-    fields["rivals"] = rivals_of(
-        run, runs, noise, problem.total, partial(_likeness, model)
-    )
-    remedy = "Lower the rank, or put tlx.Orthogonal() on a mode."
-    if problem.terms:
-        remedy = (
+class TensorTask(Task[AnyFit]):
+    """A CP or Tucker fit. ``build`` takes the core, and the other fields by name."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        init: Any,
+        run: Mapping[str, Any],
+        build: Callable[..., AnyFit],
+    ) -> None:
+        self.problem, self.model, self.build = problem, model, build
+        rugged = not all(u.linear or isinstance(u, Fixed) for u in model.updaters)
+        rugged |= bool(model.terms) if model.diagonal else model.core_mask is not None
+        count = 30 if rugged and problem.data.size <= 100_000 else 10
+        self.options = read_options(
+            **run,
+            default_starts=count if init is None else 1,
+            placement=problem.placement,
+        )
+        self.start = None
+        if init is not None:
+            given = read_beside(init, "init", problem.labels, as_start=True)[:2]
+            self.start = as_parameters(given, model, problem.unit, "init")
+
+    def fit(self) -> AnyFit:
+        """Search, and return the result."""
+        exact = StandIn.of(self.problem.data, self.model)
+        return self._result(*search(exact, self.problem, self.start, self.options))
+
+    def single(self) -> Single | None:
+        """Return the run from ``init`` on the data themselves."""
+        exact = StandIn.of(self.problem.data, self.model)
+        lost = max(0.0, self.problem.data.total - exact.data.total)
+        sweep = sweep_for(exact.model, exact.data, lost)
+        assert self.start is not None
+        run = Run(sweep.resume(exact.lower(self.start), exact.data))
+
+        def finish() -> AnyFit:
+            run.parameters = exact.lift(sweep.unwrap(run.parameters))
+            return self._result(run, [run])
+
+        return Single(sweep, run, finish)
+
+    def _result(self, run: Run, runs: list[Run]) -> AnyFit:
+        problem, model = self.problem, self.model
+        core, fields = identify(problem, model, run.parameters)
+        noise = float(np.finfo(problem.placement.dtype).eps) * problem.data.total
+        rivals = rivals_of(run, runs, noise, problem.total, partial(_likeness, model))
+        fields |= history(run, runs, fields["loss"], problem.unit, _remedy(model))
+        return with_support_checked(self.build(core, rivals=rivals, **fields))
+
+
+def _remedy(model: Model) -> str:
+    if model.terms:
+        return (
             "A component may be imitating a term that offsets lacks: add a further "
             "term, lower the rank, or put tlx.Orthogonal() on a mode of a CP model."
         )
-    elif not model.diagonal and model.core_mask is None:
-        remedy = "Lower the ranks, or leave out levels that have few observed cells."
-    return core, fields | history(run, runs, fields["loss"], problem.unit, remedy)
+    if not model.diagonal and model.core_mask is None:
+        return "Lower the ranks, or leave out levels that have few observed cells."
+    return "Lower the rank, or put tlx.Orthogonal() on a mode."
 
 
 def search(

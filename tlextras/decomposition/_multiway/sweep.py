@@ -1,8 +1,10 @@
 """Sweeps of a CP or Tucker model, for complete data and for missing cells."""
 
 from collections.abc import Sequence
+from copy import copy
+from itertools import zip_longest
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
@@ -21,6 +23,8 @@ class Direct(Sweep):
     ``lost`` is added to every loss: it is what a stand-in has left out.
     """
 
+    _DATA: tuple[str, ...] = ("values", "weights", "total")
+
     def __init__(self, model: Model, data: Dense, lost: float = 0.0) -> None:
         self.model, self.values, self.weights = model, data.values, data.weights
         # Offsets may have left nothing, and the driver divides by the total.
@@ -28,9 +32,23 @@ class Direct(Sweep):
 
     def __call__(self, parameters: Any) -> tuple[Any, Tensor, Tensor]:
         """Update every factor once."""
-        data, weights = with_batch((self.values, self.weights))
+        data, weights = self._batch()
         parameters, value = self.model.improve(data, parameters, weights)
         return parameters, self.total + value, self.model.squares(parameters)
+
+    def _batch(self) -> tuple[Tensor, Tensor]:
+        cells = self.values, self.weights
+        return with_batch(cells) if self.values.ndim == len(self.model.shape) else cells
+
+    def data(self) -> tuple[Any, ...]:
+        """Return the cells, and what is counted from them."""
+        return tuple(getattr(self, name) for name in self._DATA)
+
+    def with_data(self, data: Any) -> Self:
+        """Return this sweep with other `data`."""
+        sweep = copy(self)
+        vars(sweep).update(zip_longest(self._DATA, data or ()))
+        return sweep
 
     def cells(self) -> tuple[int, int]:
         """Return the size of the data and of one start's working arrays."""
@@ -67,6 +85,8 @@ class Imputed(Direct):
     and of the offsets on the observed cells follow.
     """
 
+    _DATA = (*Direct._DATA, "counts", "gaps")
+
     def __init__(self, model: Model, data: Dense) -> None:
         super().__init__(model, data)
         self.counts = tuple(data.counts(term) for term in model.terms)
@@ -76,7 +96,7 @@ class Imputed(Direct):
     def __call__(self, parameters: Filled) -> tuple[Filled, Tensor, Tensor]:
         """Impute, and update every factor."""
         model, terms = self.model, self.model.terms
-        data, weights = with_batch((self.values, self.weights))
+        data, weights = self._batch()
         offsets = _differences(parameters.means, model_means(parameters.model, terms))
         # Steps on a temporary of our own save a fresh array the size of the data.
         filled = _values(parameters.model, offsets)

@@ -1,36 +1,18 @@
-"""`sca` and `sca_from_covariances`: check, search, and build the result."""
+"""`sca` and `sca_from_covariances`, and their arguments."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from ...backend import fetch
 from ...data.checks import Seed, check_flag
 from ...data.covariances import read_covariances
-from ...data.rows import Rows
-from ...data.sets import Sets, read_sets
+from ...data.sets import read_sets
 from ...solver import (
     N_ITER_MAX,
     TOL,
-    Options,
-    Run,
-    Status,
-    best_run,
-    read_options,
-    run_als,
 )
-from .._result import history, with_support_checked
-from .._rivals import Rival, column_likeness, rivals_of
-from .given import read_init
-from .report import fields_of, pooled_parts, structured_parts
 from .result import SCAFit
-from .search import pooled_start, search
-from .stack import Stack
-from .structure import Structure, read_structure
-from .sweep import Pooled, Solution
+from .structure import read_structure
+from .task import SetsTask
 
 
 def sca(
@@ -104,11 +86,37 @@ def sca(
     >>> round(fit.fit_percent, 4), fit.loadings.shape, fit.scores[1].shape
     (100.0, (6, 3), (80, 3))
     """
+    choices = model, center, scale, core_mask
+    return sca_task(
+        sets,
+        rank,
+        *choices,
+        mask,
+        init,
+        n_starts=n_starts,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+    ).fit()
+
+
+def sca_task(
+    sets: Any,
+    rank: Any,
+    model: str,
+    center: bool,
+    scale: bool,
+    core_mask: Any,
+    mask: Any,
+    init: Any,
+    **run: Any,
+) -> SetsTask:
+    """Check the arguments of `sca`."""
     read = read_sets(
         sets, mask, check_flag(center, "center"), check_flag(scale, "scale")
     )
-    run = (n_starts, n_iter_max, tol, random_state, verbose)
-    return _fit(read, read_structure(model, rank, core_mask, read), init, run)
+    return SetsTask(read, read_structure(model, rank, core_mask, read), init, **run)
 
 
 def sca_from_covariances(
@@ -157,59 +165,14 @@ def sca_from_covariances(
     True
     """
     read = read_covariances(covariances, n_obs)
-    run = (n_starts, n_iter_max, tol, random_state, verbose)
-    return _fit(read, read_structure(model, rank, core_mask, read), init, run)
-
-
-def _fit(
-    sets: Sets,
-    structure: Structure,
-    init: Any,
-    keywords: tuple[Any, Any, Any, Any, Any],
-) -> SCAFit:
-    options = read_options(
-        *keywords, default_starts=16 if init is None else 1, placement=sets.placement
-    )
-    stack = Stack.of(sets.rows, sets.centred)
-    if (short := structure.ranks[0] - min(sets.rows.lengths)) > 0:
-        # The root of a covariance matrix has only J rows, too few for these scores.
-        roots = np.pad(fetch(sets.rows.values), ((0, 0), (0, short), (0, 0)))
-        sets = replace(sets, rows=Rows.of(list(roots), sets.rows.placement))
-    start = None if init is None else read_init(init, sets, structure, stack)
-    totals = sets.rows.losses()
-    rivals: tuple[Rival, ...] = ()
-    if structure.model == "p":
-        runs = [_run_pooled(stack, structure.ranks[1], start, options)]
-        best = runs[0]
-        sets, fill = stack.recentred(sets, best.parameters.fill)
-        bases, parts = pooled_parts(sets, stack, best.parameters, fill)
-    else:
-        sweep = structure.sweep(stack)
-        runs = search(sweep, sets.n_obs, start, options)
-        best = best_run(runs, sweep.noise(options))
-        likeness = partial(_likeness, sweep.mask is None)
-        rivals = rivals_of(best, runs, sweep.noise(options), totals.sum(), likeness)
-        sets, fill = stack.recentred(sets, best.parameters.fill)
-        solution = best.parameters._replace(fill=fill)
-        bases, parts = structured_parts(sets, structure, sweep, solution)
-    fields = fields_of(sets, structure, bases, parts, totals)
-    remedy = 'Lower the rank, or use model="t3" without core_mask, or model="ind".'
-    if structure.mask() is None:
-        remedy = "Lower the rank, or leave out rows that have few observed cells."
-    fields |= history(best, runs, fields["loss"], sets.unit, remedy)
-    return with_support_checked(SCAFit(rivals=rivals, **fields))
-
-
-def _likeness(mixable: bool, first: Solution, second: Solution) -> float:
-    loadings = fetch((first.loadings, second.loadings))
-    return float(column_likeness(loadings[0], loadings[1], mixable).mean())
-
-
-def _run_pooled(
-    stack: Stack, rank: int, start: Solution | None, options: Options
-) -> Run:
-    if stack.rows is None:
-        return Run(pooled_start(stack, rank), [0.0], status=Status.CONVERGED)
-    run = Run(start or pooled_start(stack, rank))
-    run_als(Pooled(stack), [run], replace(options, n_starts=1))
-    return run
+    structure = read_structure(model, rank, core_mask, read)
+    return SetsTask(
+        read,
+        structure,
+        init,
+        n_starts=n_starts,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+    ).fit()

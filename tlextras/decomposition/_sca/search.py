@@ -13,6 +13,7 @@ from .stack import Stack, cross_products, principal_axes
 from .starts import Starts
 from .sweep import Pooled, Solution, Structured
 
+_NEARBY = 4  # starts whose candidates a resample gets
 _AXES = 3  # that the projection keeps for each loading component
 
 
@@ -48,6 +49,15 @@ class _Direct(Route):
             to_beat=to_beat,
             rest_tol=options.tol,
         )
+
+
+def nearby(
+    sweep: Structured, n_obs: Array, start: Solution, options: Options
+) -> Solution:
+    """Return the best solution that one last step of the search finds from a start."""
+    explorer = Explorer(sweep, Starts(sweep, None, n_obs, options.rng), 0.0, options)
+    explorer.advance([run := Run(start)], 10)
+    return explorer.evolved([run], explorer.width(_NEARBY))[0].parameters
 
 
 def search(

@@ -121,7 +121,7 @@ class Stack(Node):
     def filled(self, fill: Tensor | None) -> Tensor:
         """Return the sets as (1 or S, K, M + L, J)."""
         if fill is None:
-            return self.roots[None]
+            return self.roots if self.roots.ndim == 4 else self.roots[None]
         sets = tl.concatenate([self.roots + 0 * fill[:, :, :1], self.rows + fill], 2)
         return sets if self.ones is None else sets - self.ones * self.means(fill)
 

@@ -1,6 +1,7 @@
 """Starting values for SCA, on the host."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Starts:
     """Starts for sets whose columns are their principal axes, in descending order."""
 
     sweep: Structured
-    grams: Array  # (K, Q, Q) the cross-products of the SCA-P scores
+    grams: Any  # (K, Q, Q) the cross-products of the SCA-P scores, for `rational`
     n_obs: Array
     rng: np.random.Generator
 

@@ -40,7 +40,7 @@ class Structure:
         return (q == r) & ((p == r) | (self.model == "pf2"))
 
     def sweep(self, stack: Stack) -> Structured:
-        """Return the sweep of any model but SCA-P."""
+        """Return the sweep of this model. SCA-P has one of its own."""
         return Structured(stack, self.ranks, self.mask(), self.model == "ecp")
 
 

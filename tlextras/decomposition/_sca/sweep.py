@@ -137,6 +137,16 @@ class Structured(Sweep):
         sweep.weights_only = weights_only
         return sweep
 
+    def data(self) -> tuple[Tensor, Tensor]:
+        """Return the roots of complete sets, and their sum of squares."""
+        return self.stack.roots, self.total
+
+    def with_data(self, data: Any) -> Self:
+        """Return this sweep with other `data`."""
+        sweep, (roots, total) = copy(self), data or (None, None)
+        sweep.stack, sweep.total = Stack(roots), total
+        return sweep
+
     def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
         """Update the A_k, then the core and the weights, then the loadings."""
         return self.remembering(solution, None)[:3]
@@ -145,7 +155,7 @@ class Structured(Sweep):
         """Return about the right singular vectors of the targets, if there are many."""
         if memory is not None:
             return _straightened(memory)
-        count = len(solution.weights) * len(self.stack.roots)
+        count = len(solution.weights) * self.stack.roots.shape[-3]
         if not jacobi.is_worthwhile(count, self.n_axes(solution)):
             return None
         targets, axes = _cold(self, solution)

@@ -11,9 +11,8 @@ from ...data.checks import Seed, check_integer, is_integer, is_sequence
 from ...data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
 from ...solver import N_ITER_MAX, TOL
 from .._multiway.problem import Problem, bind_all
-from .._multiway.search import fit_model
+from .._multiway.search import TensorTask
 from .._ranks import check_products, read_core_mask
-from .._result import with_support_checked
 from .result import TuckerFit
 from .sweep import Tucker
 
@@ -68,6 +67,32 @@ def tucker(
     >>> fit.core.shape, fit.factors[2].shape
     ((2, 2, 2), (20, 2))
     """
+    model = offsets, constraints, core_mask
+    return tucker_task(
+        tensor,
+        rank,
+        *model,
+        mask,
+        init,
+        n_starts=n_starts,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+    ).fit()
+
+
+def tucker_task(
+    tensor: Any,
+    rank: Any,
+    offsets: Any,
+    constraints: Any,
+    core_mask: Any,
+    mask: Any,
+    init: Any,
+    **run: Any,
+) -> TensorTask[TuckerFit]:
+    """Check the arguments of `tucker`."""
     cells = check_order(read_cells(tensor, mask))
     shape, ranks = cells.shape, _read_ranks(rank, cells)
     widths = [rank or size for rank, size in zip(ranks, shape, strict=True)]
@@ -76,11 +101,11 @@ def tucker(
     del cells  # it may hold a copy of the data
     problem = problem.under(constraints, ranks, independent=free is None)
     model = tucker_model(problem, ranks, free)
-    run = (n_starts, n_iter_max, tol, random_state, verbose)
-    core, fields = fit_model(problem, model, init, run)
-    return with_support_checked(
-        TuckerFit(core=core, rank=ranks, core_mask=free, **fields)
-    )
+
+    def build(core: Any, **fields: Any) -> TuckerFit:
+        return TuckerFit(core=core, rank=ranks, core_mask=free, **fields)
+
+    return TensorTask(problem, model, init, run, build)
 
 
 def tucker_model(

@@ -1,0 +1,60 @@
+"""Fit resamples from the fit of the whole data, many in one batch."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..decomposition import SCAFit
+from ..decomposition._cp.parafac import parafac, parafac_task
+from ..decomposition._sca.sca import sca, sca_task
+from ..decomposition._task import fit_together
+from ..decomposition._tucker.tucker import tucker, tucker_task
+
+_TASKS: dict[Any, Any] = {parafac: parafac_task, tucker: tucker_task, sca: sca_task}
+_MOST, _CELLS = 100, 2**21  # resamples in a batch, and their cells
+
+
+def can_restart(fitter: Any) -> bool:
+    """Tell whether a fitter is known to do nothing but fit."""
+    return isinstance(fitter, partial) and fitter.func in _TASKS
+
+
+def batch_size(fitter: Any, cells: int) -> int:
+    """Return how many resamples share a job. The workers have no say in that."""
+    count = min(_MOST, _CELLS // cells)
+    # Large arrays gain more from their stand-ins.
+    return count if can_restart(fitter) and count >= 10 else 1
+
+
+def refits(
+    fitter: Any, resamples: Sequence[Any], starts: Sequence[Any], seeds: Sequence[int]
+) -> list[Callable[[], Any]]:
+    """Sweep each resample from its start. Each call gives a result."""
+    signature, tasks = inspect.signature(fitter.func), []
+    for data, start, seed in zip(resamples, starts, seeds, strict=True):
+        alone = {"init": start, "n_starts": 1, "verbose": False, "random_state": seed}
+        arguments = signature.bind(*fitter.args, data, **fitter.keywords | alone)
+        arguments.apply_defaults()
+        tasks.append(_TASKS[fitter.func](**arguments.arguments))
+        tasks[-1].look_around()
+    return fit_together(tasks) if len(tasks) > 1 else [tasks[0].fit]
+
+
+def start_for(whole: Any, mode: int, picks: Array) -> Any:
+    """Return the model of some levels of a fit, to be matched by position."""
+    if not isinstance(whole, SCAFit):
+        core, factors = whole.arrays()
+        if core.ndim > 1 and whole.rank[mode] is None:
+            core, factors[mode] = core.take(picks, mode), np.eye(len(picks))
+        else:
+            factors[mode] = factors[mode][picks]
+        return core, factors
+    if whole.model == "p" and whole.mask is None:
+        return None  # it has a closed form
+    start = replace(whole, scores=None, labels=whole.labels.with_levels(2, None))
+    return replace(start, set_weights=whole.set_weights[picks]) if mode else start
