@@ -28,7 +28,7 @@ def solve(fitter: partial, problems: list) -> tuple[str, float]:
 
 
 def paper_row(covariances: bool, design: int, count: int) -> list:
-    """Solve one row's problems, and time 350 plain runs spread over them."""
+    """Solve one row's problems, and time the paper's number of plain runs."""
     equation, rows, width = DESIGNS[design]
     core, rng = CORES[equation], np.random.default_rng(design)
     draw = partial(tlx.simulate.sca, rows, width, core.shape, core=core, center=False)
@@ -39,11 +39,10 @@ def paper_row(covariances: bool, design: int, count: int) -> list:
         inputs = [[np.linalg.qr(x, mode="r") for x in sets] for sets in inputs]
         fitter = partial(tlx.sca_from_covariances, rank=core.shape)
     misses, ours = solve(fitter, problems)
-    plain, _ = timed(
-        lambda: [plain_run(inputs[n % count], core.shape, rng) for n in range(350)]
-    )
+    plain, _ = timed(lambda: [plain_run(each, core.shape, rng) for each in inputs])
+    plain *= PAPER[covariances][design][0] / count
     kind = "covariances" if covariances else "scores"
-    times = f"{ours:.4f}", f"{plain:.2f}", f"{plain / ours:.0f}"
+    times = f"{ours:.4f}", f"{plain:.4f}", f"{plain / ours:.1f}"
     return [len(rows), equation, kind, *PAPER[covariances][design], misses, *times]
 
 
@@ -67,7 +66,7 @@ if __name__ == "__main__":
             "paper's misses",
             "our misses",
             "ours (s)",
-            "350 plain runs (s)",
+            "the paper's runs (s)",
             "ratio",
         ],
         (

@@ -269,7 +269,9 @@ class SetsScene(Scene):
 
     def resampling(self):
         if not {"order", "mask"} & {*self.changes}:
-            return self.fitter, self.data
+            # A partial would not search anew, and could end in another minimum.
+            searching = self.model == "pf2"
+            return (lambda x: self.fitter(x)) if searching else self.fitter, self.data
 
         def fitter(sets):
             mask = {name: x != 99 for name, x in sets.items()}

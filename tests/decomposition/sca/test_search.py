@@ -33,7 +33,9 @@ def pca_loss(sets, rank):
 
 
 def took_no_search(fit):
-    return fit.converged and fit.n_iter <= 3
+    # Float32 cannot show that one sweep has gained nothing, so it takes a round.
+    single = fit.placement.dtype == np.float32
+    return fit.converged and fit.n_iter <= (11 if single else 3)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -13,6 +13,7 @@ from ...solver import (
     RIVAL,
     Options,
     Run,
+    Status,
     best_run,
     read_options,
     refine,
@@ -116,9 +117,11 @@ def search(
         starts.insert(0, sweep.resume(exact.lower(init), exact.data))
     run_als(sweep, runs := [Run(start) for start in starts], options)
     best = best_run(runs, sweep.noise(options))
+    limit = best.loss * (1 + RIVAL)
     for run in runs:
-        near = run is best or run.loss <= best.loss * (1 + RIVAL)
-        run.parameters = exact.lift(sweep.unwrap(run.parameters)) if near else None
+        near = run.status is not Status.UNFINISHED and run.loss <= limit
+        wanted = near or run is best
+        run.parameters = exact.lift(sweep.unwrap(run.parameters)) if wanted else None
     return best, runs
 
 

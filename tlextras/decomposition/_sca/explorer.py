@@ -51,11 +51,6 @@ class Explorer:
         """Whether a set's weights can only change along with the core."""
         return self.sweep.mask is not None and len(self.sweep.stack.roots) <= _FEW
 
-    def width(self, count: int) -> int:
-        """Return the number of candidates for some starts."""
-        n_sets = len(self.sweep.stack.roots)
-        return count * max(1, (150 if self.coupled else 100) // (n_sets + 10))
-
     def explore(self, count: int) -> list[Solution]:
         """Return the best solution of each start, or one that cannot be beaten."""
         starts = self.starts.first(count)
@@ -75,8 +70,9 @@ class Explorer:
 
     def steps(self, count: int, rational: Solution) -> Iterator[list[Run]]:
         """Yield the best run of each start so far, from the best down."""
+        n_sets = len(self.sweep.stack.roots)
         found: list[Run] = []
-        width = self.width(count)
+        width = count * max(1, (150 if self.coupled else 100) // (n_sets + 10))
         for attempt in range(_MOST_ATTEMPTS):
             runs = [Run(self.starts.random(), origin=at % count) for at in range(width)]
             runs = self.annealed(runs, _QUICK if self.coupled else _SLOW)
@@ -162,7 +158,8 @@ class Explorer:
 
     def is_optimal(self, run: Run) -> bool:
         """Tell whether a run fits as well as SCA-P."""
-        return bool(run.loss <= self.bound + 1e-9 * self.sweep.total)
+        rounding = 8 * np.finfo(self.options.placement.dtype).eps * self.sweep.total
+        return bool(run.loss <= self.bound + 1e-9 * self.sweep.total + rounding)
 
     def is_close(self, run: Run) -> bool:
         """Tell whether a run is near an exact fit, which the data seem to allow."""

@@ -13,7 +13,7 @@ from .stack import Stack, cross_products, principal_axes
 from .starts import Starts
 from .sweep import Pooled, Solution, Structured
 
-_NEARBY = 4  # starts whose candidates a resample gets
+_NEARBY = 15  # disturbed copies of the start of a resample
 _AXES = 3  # that the projection keeps for each loading component
 
 
@@ -54,10 +54,15 @@ class _Direct(Route):
 def nearby(
     sweep: Structured, n_obs: Array, start: Solution, options: Options
 ) -> Solution:
-    """Return the best solution that one last step of the search finds from a start."""
+    """Return the best solution in which a few sets have other weights than at first."""
     explorer = Explorer(sweep, Starts(sweep, None, n_obs, options.rng), 0.0, options)
-    explorer.advance([run := Run(start)], 10)
-    return explorer.evolved([run], explorer.width(_NEARBY))[0].parameters
+    runs = [Run(start), *(Run(explorer.disturbed(start)) for _ in range(_NEARBY))]
+    for count in (6, 1):
+        explorer.advance(runs, 20)
+        runs = sorted(runs, key=lambda run: run.loss)[:count]
+        if count > 1 and not explorer.coupled:
+            runs = explorer.reweighted(runs)
+    return runs[0].parameters
 
 
 def search(
