@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import tlextras as tlx
+
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -45,3 +47,32 @@ def sets(name, complete=True):
     frame = frame.dropna() if complete else frame
     groups = frame.groupby(frame.columns[0], sort=False)
     return [group.iloc[:, 1:].to_numpy(float) for _, group in groups]
+
+
+def dorrit():
+    """Return samples x emission x excitation."""
+    frame = table("dorrit_fluorescence")
+    array = tlx.tables.to_tensor(frame, index=["sample", "emission"], name="excitation")
+    return array.assign_coords(excitation=array.excitation.astype(int))
+
+
+def gapminder(**options):
+    """Return countries x years x indicators, with logs of population and income."""
+    frame, logs = table("gapminder"), ["population", "gdp_per_person"]
+    frame[logs] = np.log(frame[logs])
+    values, index = ["life_expectancy", *logs], ["country", "year"]
+    return tlx.tables.to_tensor(
+        frame, index=index, values=values, name="indicator", **options
+    )
+
+
+def infants(**options):
+    """Return infants x visits x taxa: centred log-ratios, centred and scaled."""
+    frame = table("infant_gut")
+    taxa = [name for name in frame if name.startswith("OTU")]
+    logs = np.log1p(
+        tlx.tables.to_tensor(
+            frame, index=["infant", "visit"], values=taxa, name="taxon", **options
+        )
+    )
+    return tlx.scale(tlx.center(tlx.center(logs, "taxon"), "infant"), "taxon")

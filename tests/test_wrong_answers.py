@@ -16,7 +16,7 @@ import xarray as xr
 
 import datasets
 import tlextras as tlx
-from cases import with_gaps
+from cases import fluorescence, with_gaps
 from helpers import host, model_values
 from tlextras import metrics, rotation, selection
 from tlextras.tables import to_sets, to_tensor
@@ -196,23 +196,6 @@ class TestMasks:
         masked = np.ma.array(SPOILED, mask=~SEEN)
         for data in ([*masked], [[*each] for each in masked]):
             assert cp(data).loss == cp(WITH_NAN).loss
-
-
-def fluorescence(seed):
-    def bells(waves, centres, widths):
-        return np.exp(-0.5 * ((waves[:, None] - centres) / widths) ** 2)
-
-    rng = np.random.default_rng(seed)
-    emission, excitation = np.arange(280, 501, 4), np.arange(240, 451, 5)
-    values = np.einsum(
-        "ir,jr,kr->ijk",
-        rng.random((20, 3)),
-        bells(emission, [340, 420, 470], [22, 35, 40]),
-        bells(excitation, [280, 320, 370], [15, 25, 30]),
-    )
-    values += 0.01 * values.max() * rng.normal(size=values.shape)
-    values[:, emission[:, None] < excitation + 15] = np.nan
-    return xr.DataArray(values, {"sample": range(20), "em": emission, "ex": excitation})
 
 
 def peaks(fit):

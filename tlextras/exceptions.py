@@ -43,6 +43,11 @@ def collecting() -> Iterator[list[Notice]]:
         _collected.reset(token)
 
 
+def is_collecting() -> bool:
+    """Tell whether this is one of many fits, whose warnings are only counted."""
+    return _collected.get() is not None
+
+
 def optional(module: str, extra: str) -> Any:
     """Import an optional dependency, or say which extra brings it."""
     try:

@@ -18,7 +18,12 @@ from tlextras.decomposition._sca.structure import read_structure
 from tlextras.decomposition._sca.sweep import Pooled, Solution
 from tlextras.solver import with_batch
 
-EVERY_CONSTRAINT = CONSTRAINTS | {"orthogonal": tlx.Orthogonal()}
+EVERY_CONSTRAINT = CONSTRAINTS | {
+    "orthogonal": tlx.Orthogonal(),
+    "smooth peak": [tlx.Smooth(n_knots=4), tlx.Unimodal(), tlx.NonNegative()],
+    "sparse": tlx.Sparse(5),
+    "both ways": tlx.Monotone(increasing=[True, False]),
+}
 
 
 class CaughtError(Exception):
@@ -92,6 +97,7 @@ def test_sweeps_of_sets(rng, model, missing, center):
         "t3" if free else model, (3, 3, 2) if free else 3, mask, sets
     )
     stack, depth = Stack.of(sets.rows, center), structure.ranks[2]
+    structure = structure.under(None, 0, sets, stack)
     if model == "p":
         sweep, start = Pooled(stack), pooled_start(stack, 3)
         start = start._replace(loadings=np.linalg.qr(rng.normal(size=(6, 3)))[0].T)

@@ -213,6 +213,16 @@ def resampling(s):
     )
 
 
+@covers(["cp", "ind"], selection.outliers, plot.outliers)
+def trimming(s):
+    fitter, data = s.resampling()
+    found = selection.outliers(fitter, data, trim=0, n_subsets=1, random_state=0)
+    return (
+        sizes(found.residual_distances / found.residual_limit),
+        len(drawn(plot.outliers(found))),
+    )
+
+
 @covers(ARRAYS + SETS, selection.compare, plot.selection)
 def comparison(s):
     lowest = (1, 1, 1) if s.model in ("tucker", "t3") else 1

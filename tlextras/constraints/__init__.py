@@ -3,7 +3,7 @@
 from .interface import Constraint, ModeData, Unconstrained
 from .order import Unimodal
 from .regression import Regression
-from .simple import Fixed, NonNegative, Orthogonal
+from .simple import Fixed, NonNegative, Orthogonal, Sparse
 from .smoothing import knot_scores, smooth
 from .splines import Monotone, Smooth, Spline
 
@@ -16,6 +16,7 @@ __all__ = [
     "Orthogonal",
     "Regression",
     "Smooth",
+    "Sparse",
     "Spline",
     "Unconstrained",
     "Unimodal",

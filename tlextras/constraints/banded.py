@@ -75,7 +75,7 @@ def _centred(values: Tensor, weights: Tensor, index: Tensor) -> tuple[Tensor, ..
     weights = 1 + 0 * values if weights is None else weights[:, index]
     counts = weights.sum(0)
     means = values.sum(0) / tl.where(counts > 0, counts, 1.0)
-    return (values - means) * weights, weights, means
+    return values - means * weights, weights, means
 
 
 def fit_spans(values: Tensor, weights: Tensor, spans: list[Span]) -> Iterator[Window]:

@@ -60,6 +60,8 @@ class Constraint(Node):
     linear = False
     #: Whether a constant may be added: "free", while "non_negative", or "none".
     level = "none"
+    #: Whether the components differ in what they may be, and so cannot be reordered.
+    keeps_order = False
 
     def project(self, components: Tensor) -> Tensor:
         """Return the nearest allowed vectors, along the last axis.

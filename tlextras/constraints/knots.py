@@ -32,10 +32,12 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
     fibres = data.fibres(mode)
     size, place = len(fibres.values), fibres.placement
     counts = np.full(fibres.shape[1], size)
+    complete = counts == size
     if not fibres.is_complete:
-        counts = fetch(fibres.counts((1,)))[0]
-    gappy = np.flatnonzero((counts > 0) & (counts < size))
-    root = _root(fibres, counts == size)
+        complete = fetch(fibres.counts((1,)))[0] == size
+        counts = fetch((fibres.weights > 0).sum(0))
+    gappy = np.flatnonzero((counts > 0) & ~complete)
+    root = _root(fibres, complete)
     blocks = list(fibre_blocks(fibres, gappy))
     scores: list[float] = []
     for spline in splines:
@@ -53,7 +55,7 @@ def leave_one_out(data: Dense, mode: int, splines: Sequence[Any]) -> list[float]
                 usable = np.isfinite(errors := fetch(errors))
                 counts[gappy[~usable]], gappy = 0, gappy[usable]
                 own, blocks = errors[usable].sum(), list(fibre_blocks(fibres, gappy))
-        n_cells = counts[gappy].sum() + size * (counts == size).sum()
+        n_cells = counts[gappy].sum() + size * complete.sum()
         scores.append(float((shared + own) / n_cells) if n_cells else inf)
     return scores
 
@@ -118,7 +120,9 @@ def _add_errors(
     fitted, leverages = found.at(span)
     seen = weights[span.levels] * (span.basis.sum(1) > 0)[:, None]
     room = 1 - leverages * seen
-    errors = (values[span.levels] - fitted) * seen / (abs(room) + eps(room))
+    # The values hold their weights, and a squared error gets its weight once.
+    errors = (values[span.levels] - fitted * seen) / (abs(room) + eps(room))
+    errors = errors / tl.where(seen > 0, seen, inf) ** 0.5
     least = -tl.max(-room, axis=0)
     return state[0] + (errors * errors).sum(0), tl.where(
         least < state[1], least, state[1]

@@ -175,10 +175,11 @@ class Isotonic(_Ordered):
         return fitted if self.order is None else fitted[:, self.rank_of_level]
 
 
-class _SinglePeak(_Ordered):
+class SinglePeak(_Ordered):
     """The best rise followed by the best fall, over all places for the peak."""
 
     def regress(self, sums: Tensor, weights: Tensor) -> Tensor:
+        """Return the weighted unimodal regression of ``sums / weights``."""
         count, size = sums.shape
         sums, weights = (tl.concatenate([x, _reverse(x)]) for x in (sums, weights))
         means, firsts = _stretches(sums, weights, self.non_negative)
@@ -217,7 +218,7 @@ class Unimodal(Constraint):
 
     def bind(self, size: int) -> Constraint:
         """Return the regression."""
-        return _SinglePeak(self.non_negative)
+        return SinglePeak(self.non_negative)
 
     def __repr__(self) -> str:
         return f"Unimodal({'non_negative=True' if self.non_negative else ''})"

@@ -37,6 +37,22 @@ class Regression(NamedTuple):
         """Return the loss minus the data's sum of squares, (S,)."""
         return inner(factor, self.apply(factor) - 2 * self.cross)
 
+    def plus(self, penalty: Tensor | None) -> "Regression":
+        """Add ``<F, penalty @ F>`` to the loss, for a matrix (S or 1, R, R)."""
+        if penalty is None:
+            return self
+        cross, gram, means, levels = self
+        means = None if means is None else means + penalty
+        levels = None if levels is None else levels + penalty[:, None]
+        return Regression(cross, gram + penalty, means, levels)
+
+    def of_some(self, factor: Tensor, rows: Tensor, others: Tensor) -> "Regression":
+        """Return the problem for some ``rows``, with those flagged (R, 1) held."""
+        cross = self.descent(factor * others)[:, rows]
+        return Regression(
+            cross, *(g if g is None else g[..., rows, :][..., rows] for g in self[1:])
+        )
+
     def solve_means(self, right: Tensor) -> Tensor:
         """Solve ``mean_gram`` for (S, R, 1), with the least norm if it is singular."""
         assert self.mean_gram is not None

@@ -8,7 +8,7 @@ import tensorly as tl
 from ..backend import Array, Tensor
 from ..backend.linalg import diagonal, eps, polar, row_norms, tiny
 from ..data.alignment import rows_for
-from ..data.checks import read_finite
+from ..data.checks import check_flag, check_integer, read_finite
 from ..data.labels import Labels
 from .interface import Constraint, ModeData
 from .regression import Regression
@@ -35,6 +35,52 @@ class NonNegative(Constraint):
     def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
         """Take the exact step, as the levels do not interact."""
         return self.project(current + descent / weights)
+
+
+class Sparse(Constraint):
+    """Each component has at most so many entries that are not zero.
+
+    Parameters
+    ----------
+    n_nonzero : int
+    non_negative : bool, default False
+        Also keep the entries at or above zero.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> X = np.einsum("i,j,k->ijk", [1, 2], [1, 3], [4, 0.1, -3, 0.2])
+    >>> fit = tlx.parafac(X, 1, constraints={2: tlx.Sparse(2)}, random_state=0)
+    >>> fit.factors[2][:, 0].round(2) + 0
+    array([ 0.8,  0. , -0.6,  0. ])
+    """
+
+    def __init__(self, n_nonzero: int, *, non_negative: bool = False) -> None:
+        self.n_nonzero = check_integer(n_nonzero, "n_nonzero", 1)
+        self.non_negative = check_flag(non_negative, "non_negative")
+        self.sign_free = not self.non_negative
+
+    def resolve(self, data: ModeData) -> Constraint:
+        """Check that the mode has so many levels."""
+        check_integer(self.n_nonzero, f"n_nonzero for {data.title}", 1, data.size)
+        return self
+
+    def project(self, components: Tensor) -> Tensor:
+        """Keep the largest entries."""
+        return self._largest(components, 1.0)
+
+    def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
+        """Take the exact step, in the levels that gain most by it."""
+        return self._largest(current + descent / weights, weights)
+
+    def _largest(self, values: Tensor, weights: Tensor) -> Tensor:
+        values = tl.where(values > 0, values, 0.0) if self.non_negative else values
+        order = tl.argsort(-weights * values * values, values.ndim - 1)
+        places = tl.argsort(order, values.ndim - 1)
+        return tl.where(places < self.n_nonzero, values, 0.0)
+
+    def __repr__(self) -> str:
+        return f"Sparse({self.n_nonzero}{', non_negative=True' * self.non_negative})"
 
 
 class Orthogonal(Constraint):
@@ -99,6 +145,8 @@ class Fixed(Constraint):
     >>> np.array_equal(fit.factors[2], trends)
     True
     """
+
+    keeps_order = True
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = read_finite(matrix, "The matrix of Fixed")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tensorly as tl
@@ -17,10 +17,10 @@ from ..data.offsets import other_axes
 from ..exceptions import warn
 from .banded import Span, Window, fibre_blocks, fit_spans, spans_of
 from .basis import as_numbers, read_times
+from .combining import combined
 from .interface import ModeData
 from .knots import default_candidates, leave_one_out
 from .regression import Regression
-from .spans import Cone
 from .splines import Monotone, Smooth, Spline
 
 _WILD = 100  # variance of a smoothed value, over that of the noise
@@ -62,6 +62,8 @@ def smooth(
     >>> tlx.smooth(np.array([[1, np.nan, 5, 9]]), 1, line, at=[1, 3]).round(6)
     array([[3., 7.]])
     """
+    if isinstance(constraint, list | tuple):
+        constraint = cast(Spline, combined(constraint, "constraint"))
     if not isinstance(constraint, Spline):
         raise TypeError(
             f"constraint must be tlx.Smooth(...) or tlx.Monotone(...), but is "
@@ -188,12 +190,12 @@ def _name_fibres(cells: Cells, mode: int, flagged: Array) -> str:
 def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array]:
     """Return the isotonic regressions, joined by lines, and the empty fibres."""
     times, curves = as_numbers(spline.times), np.zeros((len(fibres), len(at)))
-    empty = np.asarray(np.isnan(fibres).all(1))
+    empty, rising = np.asarray(np.isnan(fibres).all(1)), np.all(spline.increasing)
     for position in np.flatnonzero(~empty):
         seen = ~np.isnan(fibres[position])
         own, group, counts = np.unique(times[seen], False, True, True)
         means = np.bincount(group, fibres[position, seen]) / counts
-        fit = isotonic_regression(means, weights=counts, increasing=spline.increasing)
+        fit = isotonic_regression(means, weights=counts, increasing=rising)
         floor = 0 if spline.non_negative else -np.inf
         curves[position] = np.interp(at, own, np.maximum(fit.x, floor))
     return curves, empty
@@ -216,7 +218,7 @@ def _fit_splines(
                 found.append(window.coefficients[0] + means)
             coefficients = tl.stack(found[::-1], axis=1)
             curves = coefficients @ place.put(bases[1].T)
-        if isinstance(bound, Cone):
+        if not spline.linear:
             start, values = coefficients @ bases[0].T, (values + means) * weights
             fitted = _in_cone(bound, start, values.T, weights.T)
             curves = spline.evaluate(fitted.T, at).T
@@ -233,7 +235,7 @@ def _is_wild(window: Window, span: Span) -> Tensor:
     return tl.max(window.at(span)[1], axis=0) > _WILD
 
 
-def _in_cone(cone: Cone, start: Array, values: Array, weights: Array) -> Array:
+def _in_cone(cone: Any, start: Array, values: Array, weights: Array) -> Array:
     """Return the best allowed curves (n, I), a few fibres' equations at a time."""
     step, fitted = max(1, _EQUATIONS // len(cone.rows) ** 2), []
     for rows in (slice(at, at + step) for at in range(0, len(start), step)):

@@ -3,10 +3,11 @@
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Tensor
+from ..backend import Array, Tensor, repeat_until
 from ..backend.linalg import eye, mean_last, solve_gram
 from .active_set import solve_non_negative
 from .interface import Constraint
+from .order import SinglePeak
 from .regression import Regression
 
 
@@ -106,3 +107,45 @@ class Cone(Constraint):
     def workspace(self, rank: int, size: int) -> int:
         """Return the size of the normal equations."""
         return rank * size + 4 * (rank * len(self.rows)) ** 2
+
+
+class Peaked(Constraint):
+    """Sums of B-splines (I, m) whose coefficients, and so curves, have one peak.
+
+    B-splines are well conditioned and not negative, so the row sums of their Gram
+    matrix bound it closely. A step under that bound is a weighted unimodal regression.
+    """
+
+    def __init__(self, basis: Array, non_negative: bool) -> None:
+        self.rows, self.dual = basis.T, np.linalg.pinv(basis.T)
+        self.peak = SinglePeak(non_negative)
+        self.level = "none" if non_negative else "free"
+
+    def span(self) -> Array:
+        """Return the basis."""
+        return self.rows
+
+    def project(self, components: Tensor) -> Tensor:
+        """Return allowed curves that no small change brings nearer."""
+        return self._steps(components, 0 * components, 1 + 0 * components, 30)
+
+    def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
+        """Take a few steps from the current coefficients."""
+        return self._steps(current, descent, weights + 0 * current, 2)
+
+    def solve(self, current: Tensor, regression: Regression, n_steps: int) -> Tensor:
+        """Fit one component (S, 1, I), whose levels have weights of their own."""
+        assert regression.level_grams is not None
+        weights = regression.level_grams[..., 0].mT
+        return self._steps(current, regression.descent(current), weights, n_steps)
+
+    def _steps(
+        self, current: Tensor, descent: Tensor, weights: Tensor, count: int
+    ) -> Tensor:
+        bound = weights @ self.rows.mT
+
+        def step(coefficients: Tensor) -> tuple[Tensor, bool]:
+            rest = descent + weights * (current - coefficients @ self.rows)
+            return self.peak.improve(coefficients, rest @ self.rows.mT, bound), False
+
+        return repeat_until(step, current @ self.dual, count) @ self.rows

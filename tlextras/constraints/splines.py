@@ -7,15 +7,16 @@ import numpy as np
 
 from ..backend import Array
 from ..data.alignment import rows_for
-from ..data.checks import check_flag, check_integer, some_of
+from ..data.checks import check_flag, check_integer, is_sequence, some_of
 from ..data.labels import Labels
 from ..data.limits import MAX_SYSTEM
 from ..exceptions import warn
 from . import basis as bases
+from .groups import Groups
 from .interface import Constraint, ModeData
 from .knots import default_candidates, leave_one_out
 from .order import Isotonic
-from .spans import Cone, Subspace
+from .spans import Cone, Peaked, Subspace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -266,6 +267,8 @@ class Smooth(Spline):
         The interval of the curves. By default from the first time to the last.
     non_negative : bool, default False
         Keep the coefficients, and so the whole curves, at or above zero.
+    unimodal : bool, default False
+        Give the coefficients, and so the whole curves, one peak in time.
 
     References
     ----------
@@ -280,15 +283,22 @@ class Smooth(Spline):
     Smooth(n_knots=2)
     """
 
+    _: KW_ONLY
+    unimodal: bool = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.has_basis:
             raise ValueError('Smooth needs knots. Give n_knots a number, or "cv".')
-        vars(self).update(linear=not self.non_negative, sign_free=not self.non_negative)
+        peaked = check_flag(self.unimodal, "unimodal")
+        free = not (self.non_negative or peaked)
+        vars(self).update(unimodal=peaked, linear=free, sign_free=free)
 
     def bind(self, size: int) -> Constraint:
-        """Return the span of the B-splines, or their cone."""
+        """Return the span of the B-splines, or a cone in it."""
         basis = self.basis()
+        if self.unimodal:
+            return Peaked(basis, self.non_negative)
         if self.non_negative:
             return Cone(basis, np.ones(basis.shape[1], bool))
         return Subspace(basis)
@@ -309,7 +319,8 @@ class Monotone(Spline):
     degree : int, default 2
     knots, bounds
         As for `Smooth`.
-    increasing : bool, default True
+    increasing : bool or list of bool, default True
+        A list gives each component its direction, and they keep that order.
     non_negative : bool, default False
         Keep the level, and so the whole curves, at or above zero.
 
@@ -325,19 +336,36 @@ class Monotone(Spline):
     _: KW_ONLY
     n_knots: Any = None
     degree: int = 2
-    increasing: bool = True
+    increasing: Any = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["increasing"] = check_flag(self.increasing, "increasing")
+        if is_sequence(given := self.increasing):
+            flags = tuple(check_flag(each, "Each of increasing") for each in given)
+            vars(self).update(increasing=flags, keeps_order=len({*flags}) > 1)
+        else:
+            vars(self)["increasing"] = check_flag(given, "increasing")
         if self.n_knots is None and _is_word(self.knots, "quantile"):
             raise ValueError('knots="quantile" needs n_knots. Give a number, or "cv".')
 
+    def resolve(self, data: ModeData) -> Self:
+        """Also check that each component has a direction."""
+        if is_sequence(self.increasing) and len(self.increasing) != data.rank:
+            raise ValueError(
+                f"increasing has {len(self.increasing)} directions, but {data.title} "
+                f"has {data.rank} components. Give one for each, or one for all."
+            )
+        return super().resolve(data)
+
     def bind(self, size: int) -> Constraint:
         """Return the cone of the I-splines, or isotonic regression."""
+        if self.keeps_order:
+            return Groups(np.array(self.increasing), *map(self._bound, (True, False)))
+        return self._bound(bool(np.all(self.increasing)))
+
+    def _bound(self, increasing: bool) -> Constraint:
         times = bases.as_numbers(self.times)
         if not self.has_basis:
-            return Isotonic(times if self.increasing else -times, self.non_negative)
-        knots = self.knot_positions()
-        basis = bases.i_splines(times, knots, self.degree, self.increasing)
+            return Isotonic(times if increasing else -times, self.non_negative)
+        basis = bases.i_splines(times, self.knot_positions(), self.degree, increasing)
         return Cone(basis, (np.arange(basis.shape[1]) > 0) | self.non_negative)

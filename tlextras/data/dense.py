@@ -28,6 +28,7 @@ from ..backend.linalg import sum_of_squares
 from ..backend.products import contract_all_but, expand, mode_product, sum_axes, unfold
 from .offsets import Term, Terms, model_means, other_axes, regress_on_terms
 
+_SLIGHT = 2**-7  # a weight below which a cell counts as partly missing for a start
 _SAMPLE = 500  # fibres, and as many sums of them, that show the singular vectors
 
 
@@ -36,12 +37,15 @@ class Dense:
     """An array in the memory of one device. Nothing here writes to it.
 
     ``weights`` is one in observed cells and zero in the others, as ``values`` is
-    there. It is None when no cell is missing.
+    there. It is None when no cell is missing. If ``graded``, it is anything from zero
+    to one, and ``values`` are the cells times their weights. So are all sums and
+    products.
     """
 
     values: Tensor
     weights: Tensor
     placement: Placement
+    graded: bool = field(default=False, kw_only=True)
     _counts: dict[Term, Tensor] = field(default_factory=dict, kw_only=True)
 
     @property
@@ -64,12 +68,14 @@ class Dense:
         if placement == self.placement:
             return self
         arrays = map_tuples(placement.put, (self.values, self.weights))
-        return Dense(arrays[0], arrays[1], placement)
+        return Dense(arrays[0], arrays[1], placement, graded=self.graded)
 
     @cached_property
     def total(self) -> float:
         """The sum of squares."""
         with np.errstate(all="ignore"):
+            if self.graded:
+                return float(self.level_squares(0).sum())
             return float(self.placement.run(_total, self.values))
 
     def sums(self, term: Term) -> Tensor:
@@ -84,7 +90,7 @@ class Dense:
             self._counts[term] = (
                 self.placement.put(np.full(shape, self.size / prod(shape)))
                 if self.is_complete
-                else replace(self, values=self.weights).sums(term)
+                else Dense(self.weights, None, self.placement).sums(term)
             )
         return self._counts[term]
 
@@ -100,7 +106,8 @@ class Dense:
     def level_squares(self, mode: int) -> Array:
         """Return the sum of squares of each slab of a mode."""
         axes = other_axes(len(self.shape), (mode,))
-        parts = [fetch(each).ravel() for _, each in self.blocks(_squares, rest=axes)]
+        found = self.blocks(_graded_squares if self.graded else _squares, rest=axes)
+        parts = [fetch(each).ravel() for _, each in found]
         return np.sum(parts, 0) if mode else np.concatenate(parts)
 
     def times(self, multipliers: Any) -> Self:
@@ -117,7 +124,7 @@ class Dense:
         return self._mapped(_minus, model, tuple(offsets), spent)
 
     def filled(self, terms: Terms) -> "Dense":
-        """Fill the missing cells from a regression of the others on offset terms."""
+        """Fill the missing cells, or those of slight weight, from offset terms."""
         offsets = tuple(regress_on_terms(self, terms))
         return Dense(self._mapped(_filled, beside=offsets).values, None, self.placement)
 
@@ -127,8 +134,18 @@ class Dense:
         values = self._mapped(_zeroed, beside=(mask,)).values
         return Dense(values, None if weights.min() > 0 else weights, self.placement)
 
+    def weighted(self, weights: Tensor) -> "Dense":
+        """Weigh the observed cells, by an array of all axes with entries up to one."""
+        beside = (weights,)
+        arrays = (self._mapped(f, beside=beside).values for f in (_times, _weights))
+        return Dense(next(arrays), next(arrays), self.placement, graded=True)
+
+    def unweighted(self) -> Tensor:
+        """Return the cells themselves, with zeros in the missing ones."""
+        return self._mapped(_unweighted).values if self.graded else self.values
+
     def with_nan(self) -> Tensor:
-        """Return the values with NaN in missing cells."""
+        """Return the cells with NaN in the missing ones."""
         return self.values if self.is_complete else self._mapped(_with_nan).values
 
     def without_offsets(self, terms: Terms) -> tuple[list[Tensor], Self]:
@@ -150,7 +167,8 @@ class Dense:
     def misfit(self, model: Any, terms: Terms) -> tuple[list[Tensor], float]:
         """Return a model's best offsets and its loss, for data free of offsets."""
         offsets = self.best_offsets(model, terms)
-        parts = [each for _, each in self.blocks(_misfit, model, tuple(offsets))]
+        squares = _graded_misfit if self.graded else _misfit
+        parts = [each for _, each in self.blocks(squares, model, tuple(offsets))]
         return offsets, sum(map(float, parts))
 
     def best_offsets(self, model: Any, terms: Terms) -> list[Tensor]:
@@ -206,7 +224,7 @@ class Dense:
         """Return the fibres along a mode as columns, in the highest precision."""
         wide = self.placement.widest()
         values, weights = wide.run(_fibres, (self.values, self.weights), mode)
-        return Dense(values, weights, wide)
+        return Dense(values, weights, wide, graded=self.graded)
 
     def blocks(
         self, function: Any, model: Any = None, beside: Any = (), rest: Any = None
@@ -288,6 +306,18 @@ def _squares(values: Tensor, _: Any, __: Any, axes: tuple[int, ...]) -> Tensor:
     return sum_axes(values * values, axes)
 
 
+def _unweighted(values: Tensor, weights: Tensor, *_: Any) -> Tensor:
+    return values / tl.where(weights > 0, weights, 1.0)
+
+
+def _graded_squares(values: Tensor, weights: Tensor, _: Any, axes: Any) -> Tensor:
+    return sum_axes(values * _unweighted(values, weights), axes)
+
+
+def _weights(values: Tensor, weights: Tensor, more: tuple[Tensor], _: Any) -> Tensor:
+    return more[0] * (1 + 0 * values if weights is None else weights)
+
+
 def _times(values: Tensor, _: Any, multipliers: tuple[Tensor], __: Any) -> Tensor:
     return values * multipliers[0]
 
@@ -301,25 +331,36 @@ def _zeroed(values: Tensor, *rest: Any) -> Tensor:
 
 
 def _filled(values: Tensor, weights: Tensor, offsets: Any, _: Any) -> Tensor:
-    return tl.where(weights > 0, values, sum(offsets))
+    trusted = tl.where(weights > _SLIGHT, weights, _SLIGHT)
+    return (values + (trusted - weights) * sum(offsets)) / trusted
 
 
 def _with_nan(values: Tensor, weights: Tensor, *_: Any) -> Tensor:
-    return tl.where(weights > 0, values, np.nan)
+    return tl.where(weights > 0, _unweighted(values, weights), np.nan)
 
 
 def _minus(values: Tensor, weights: Tensor, offsets: Any, model: Any) -> Tensor:
     # Steps in place save temporaries, so the first one makes an array of our own.
-    if model is None:
+    if model is None and weights is None:
         rest, offsets = values - offsets[0] if offsets else values * 1, offsets[1:]
     else:
-        rest = expand(*_batch((-model[0], model[1])))[0]
-        rest += values
+        rest = 0 * values if model is None else _negative(model)
     for offset in offsets:
         rest -= offset
     if weights is not None:
         rest *= weights
+    if model is not None or weights is not None:
+        rest += values
     return rest
+
+
+def _negative(model: Any) -> Tensor:
+    return expand(*_batch((-model[0], model[1])))[0]
+
+
+def _graded_misfit(values: Tensor, weights: Tensor, *model: Any) -> Tensor:
+    rest = _minus(values, weights, *model)
+    return (rest * _unweighted(rest, weights)).sum()
 
 
 def _misfit(*arguments: Any) -> Tensor:

@@ -1,6 +1,6 @@
 """What the results of all models share."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 from typing import Any, TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..data.cells import Cells
+from ..data.checks import some_of
 from ..data.labels import Labels
 from ..exceptions import ConvergenceWarning, DegeneracyWarning, optional, warn
 from ..solver import Run, Status
@@ -48,11 +49,13 @@ class Fit:
     Attributes
     ----------
     loss : float
-        The residual sum of squares over the observed cells.
+        The residual sum of squares over the observed cells, times any cell weights.
+    ridge, penalty : float
+        The argument, and what it adds to ``loss`` in the sum that is minimised.
     sum_of_squares : float
         That of the observed cells themselves.
     losses : tuple of float
-        The lowest loss of the winning run after each sweep.
+        The lowest loss plus penalty of the winning run after each sweep.
     start_histories : tuple of tuples of float
         The same for every start. Starts that could not win were stopped early, and
         starts that found one minimum on compressed data go on as one.
@@ -73,6 +76,8 @@ class Fit:
     """
 
     loss: float
+    ridge: float = 0.0
+    penalty: float = 0.0
     sum_of_squares: float
     losses: tuple[float, ...]
     start_histories: tuple[tuple[float, ...], ...]
@@ -137,6 +142,7 @@ class Fit:
             "fit_percent": self.fit_percent,
             "net_fit_percent": self.net_fit_percent,
             "loss": self.loss,
+            **({"ridge": self.ridge, "penalty": self.penalty} if self.ridge else {}),
             # NetCDF has no booleans.
             **{name: int(getattr(self, name)) for name in _FLAGS},
             **dict(self._notes()),
@@ -199,6 +205,8 @@ class Fit:
             shares = f"{self.net_fit_percent:.4f}% beyond the offsets, {shares} in all"
         return [
             ("fit", f"{shares} (loss {self.loss:.7g})"),
+            *[("ridge", f"{self.ridge:g} (penalty {self.penalty:.7g})")]
+            * (self.ridge > 0),
             ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
             (
                 "starts",
@@ -264,27 +272,45 @@ def warn_if_degenerate(fit: Fit) -> None:
         warn(f"{caution(fit)} See the warning of the fit.", DegeneracyWarning)
 
 
+def warn_if_vanished(flags: Array, place: str = "") -> bool:
+    """Warn of the flagged components, which a constraint has pressed to zero."""
+    if flags.any():
+        warn(
+            f"Component {some_of(np.flatnonzero(flags))}{place} has vanished: under "
+            "these constraints the data hold nothing for it. Lower the rank, or relax "
+            "a constraint.",
+            DegeneracyWarning,
+        )
+    return bool(flags.any())
+
+
+def ridge_advice(ridge: float, least: float = 0.01) -> str:
+    """Name a ridge that is likely to be large enough."""
+    return f"Pass ridge={max(least, 10 * ridge):g}, which keeps the components bounded."
+
+
 def with_support_checked(fit: AnyFit) -> AnyFit:
     """Mark a fit, and warn, if a component lies in cells that were not observed."""
     if fit.mask is None or not (message := hidden_component(fit._support())):
         return fit
-    warn(message, DegeneracyWarning)
+    advice = ridge_advice(fit.ridge, 0.01 if fit.diverging else 0.001)
+    warn(f"{message} {advice}", DegeneracyWarning)
     return replace(fit, unobserved=True)
 
 
 def history(
-    run: Run, runs: Sequence[Run], loss: float, unit: float, remedy: str
+    run: Run, runs: Sequence[Run], loss: float, unit: float, remedy: Callable[[], str]
 ) -> dict[str, Any]:
     """Return the fields that tell how a run went, and warn if it went badly.
 
-    ``loss`` comes from the residuals, and replaces the run's own last value,
-    which was found by subtraction.
+    ``loss`` comes from the residuals and the penalty, and replaces the run's own last
+    value, which was found by subtraction. ``unit`` is that of the runs' losses.
     """
     diverging = run.status is Status.DIVERGING
     if diverging:
         warn(
             "The components diverge: they grow far beyond the data and cancel each "
-            f"other or the offsets, so they should not be interpreted. {remedy}",
+            f"other or the offsets, so they should not be interpreted. {remedy()}",
             DegeneracyWarning,
         )
     elif run.status is not Status.CONVERGED:
@@ -295,7 +321,7 @@ def history(
         )
 
     def rescaled(each: Run) -> tuple[float, ...]:
-        losses = [max(loss, value * unit**2) for value in each.losses]
+        losses = [max(loss, value * unit) for value in each.losses]
         return (*losses[:-1], loss if each.loss <= run.loss else losses[-1])
 
     return {

@@ -60,6 +60,7 @@ def rivals_of(
     noise: float,
     total: float,
     likeness: Callable[[Any, Any], float],
+    penalty: Callable[[Run], float],
 ) -> tuple[Rival, ...]:
     """Return the rivals among some runs, whose data have a ``total`` sum of squares."""
     found = []
@@ -69,5 +70,6 @@ def rivals_of(
             congruence = min(1.0, likeness(best.parameters, run.parameters))
             # A run that was stopped so near the best may have been on its way there.
             if run.status is Status.CONVERGED or congruence < 0.999:
-                found.append(Rival(float(100 * (1 - run.loss / total)), congruence))
+                loss = run.loss - penalty(run)
+                found.append(Rival(float(100 * (1 - loss / total)), congruence))
     return tuple(found)

@@ -67,7 +67,8 @@ def recover_offsets(
     core, factors = read_solution(fit, "fit")
     ours = isinstance(fit, TensorFit)
     cells = check_order(fitted_cells(tensor, fit, tuple(map(len, factors))))
-    problem, shape = Problem.of(cells, offsets), cells.shape
+    problem = Problem.of(cells, offsets, fit.cell_weights if ours else None)
+    shape = cells.shape
     mode = cells.labels.mode(across, "across")
     title = cells.labels.title(mode)
     for term in problem.terms:
@@ -91,10 +92,10 @@ def recover_offsets(
         fit.rank if isinstance(fit, TuckerFit) else tuple(f.shape[1] for f in factors)
     )
     core_mask = getattr(fit, "core_mask", None)
-    if ranks[mode] is None and core_mask is not None:
+    if ranks[mode] is None and (core_mask is not None or "core" in constraints):
         raise ValueError(
-            f"The means of {title} would break core_mask, as that mode is unreduced. "
-            "Centre across a reduced mode."
+            f"The means of {title} would break core_mask or the constraint of the "
+            "core, as that mode is unreduced. Centre across a reduced mode."
         )
     core, factors = _with_means(
         problem, core / problem.unit, factors, mode, ranks[mode]

@@ -9,6 +9,7 @@ from ..backend.products import expand_core
 from ..data.cells import in_safe_unit
 from ..data.checks import check_flag
 from ..data.offsets import other_axes, projection_blocks
+from ..data.weights import weighed
 from ..decomposition import Fit, SCAFit, TensorFit
 from ..decomposition._multiway.given import diagonal_core, fitted_cells, read_solution
 from ..decomposition._multiway.scores import least_norm, without_terms
@@ -53,6 +54,7 @@ def core_consistency(tensor: Any, fit: Any) -> float:
             "fit must be a CP solution: a Tucker core is consistent by itself."
         )
     data = fitted_cells(tensor, fit, tuple(map(len, factors))).read()
+    data = weighed(data, getattr(fit, "cell_weights", None))[0]
     terms, order = tuple(getattr(fit, "offsets", ())), len(factors)
     lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
     rows = [
@@ -74,8 +76,8 @@ def core_consistency(tensor: Any, fit: Any) -> float:
             rest = rest.to(HOST)
             design = expand_core(np.eye(ideal.size).reshape(-1, *ideal.shape), rows)
             regressors, target = (
-                without_terms(a, rest.weights > 0, terms)
-                for a in (design, rest.values[None])
+                without_terms(a, rest.weights, terms)
+                for a in (design, rest.unweighted()[None])
             )
             change = least_norm(regressors, target, 1.0)
     change, sizes = change.reshape(ideal.shape), np.abs(weights) ** (1 / order)
@@ -142,8 +144,8 @@ def fit_per_level(
     Returns
     -------
     tensor of shape (I_mode,)
-        In the order of the fit, over the cells that it saw. It is 0 for a level
-        that has nothing to explain.
+        In the order of the fit, over the cells that it saw and with their weights. It
+        is 0 for a level that has nothing to explain.
 
     Examples
     --------
@@ -157,6 +159,7 @@ def fit_per_level(
     if isinstance(fit, TensorFit):
         cells = fitted_cells(data, fit, fit.shape)
         values, unit = in_safe_unit(cells.read(), cells.placement.dtype)
+        values = weighed(values, fit.cell_weights)[0]
         (core, factors), offsets = fit._model()
         rest = values.minus((core / unit, factors), [each / unit for each in offsets])
         values = values.without_offsets(tuple(fit.offsets) if net else ())[1]

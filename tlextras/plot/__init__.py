@@ -1,7 +1,7 @@
 """Pictures of fits. Each function returns a matplotlib ``Figure``."""
 
 from .cores import core, joint
-from .diagnostics import convergence, residuals, selection
+from .diagnostics import convergence, outliers, residuals, selection
 from .factors import components, loadings, offsets, set_weights, time_courses
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "joint",
     "loadings",
     "offsets",
+    "outliers",
     "residuals",
     "selection",
     "set_weights",

@@ -9,9 +9,10 @@ from .. import metrics
 from ..backend import to_host
 from ..decomposition import Fit, SCAFit, TensorFit
 from ..exceptions import collecting
-from ..selection import Comparison, chull
+from ..selection import Comparison, Outliers, chull
 from ..selection.comparison import fit_column
 from .drawing import check_kind, draw_levels, is_net, marked, new_figure
+from .naming import name_points
 
 _NET = "fit beyond the offsets (%)"
 
@@ -42,7 +43,7 @@ def convergence(fit: Fit) -> Any:
     styles = [{"color": "0.65", "linewidth": 0.8}] * len(fit.start_histories)
     styles.append({"color": "C0", "linewidth": 1.8, "label": "best start"})
     for losses, style in zip([*fit.start_histories, fit.losses], styles, strict=True):
-        excess = np.maximum((np.array(losses) - fit.loss) / base, 1e-12)
+        excess = np.maximum((np.array(losses) - fit.loss - fit.penalty) / base, 1e-12)
         axes.semilogy(
             np.arange(len(losses)) + 1,
             excess,
@@ -113,6 +114,47 @@ def residuals(data: Any, fit: TensorFit | SCAFit) -> Any:
     return figure
 
 
+def outliers(result: Outliers) -> Any:
+    """Plot each level's residual distance against its score distance.
+
+    Levels above the horizontal limit do not follow the model, and are named. Those to
+    the right of the vertical one have extreme scores. Spoiled levels that are both pull
+    hardest on a fit.
+
+    Parameters
+    ----------
+    result : Outliers
+        From `tlextras.selection.outliers`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import functools, tlextras as tlx
+    >>> X = tlx.simulate.cp((12, 7, 6), 1, noise=0.1, random_state=0).data
+    >>> found = tlx.selection.outliers(functools.partial(tlx.parafac, rank=1), X)
+    >>> tlx.plot.outliers(found).axes[0].get_ylabel()
+    'residual distance'
+    """
+    check_kind(result, Outliers, "the result of tlx.selection.outliers")
+    figure, (axes,) = new_figure(1, 1, (6.5, 4.4))
+    across, up = result.score_distances, result.residual_distances
+    beyond = up > result.residual_limit
+    axes.plot(across[~beyond], up[~beyond], "o", color="C0", markersize=4)
+    axes.plot(across[beyond], up[beyond], "o", color="C3", markersize=5)
+    limits = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
+    axes.axhline(result.residual_limit, **limits)
+    axes.axvline(result.score_limit, **limits)
+    axes.margins(0.1)
+    axes.set(xlabel="score distance", ylabel="residual distance")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    named = np.argsort(-np.nan_to_num(up))[: beyond.sum()]
+    name_points(axes, across, up, {at: result.names[at] for at in named})
+    return figure
+
+
 def selection(comparison: Comparison) -> Any:
     """Plot fit against complexity, with the convex hull and the chosen model.
 
@@ -167,16 +209,10 @@ def selection(comparison: Comparison) -> Any:
         )
         if diverging.any():
             axes.plot(sizes[diverging], values[diverging], "kx", label="diverging")
-        for position, at in enumerate(dict.fromkeys([*hull, best])):
-            axes.annotate(
-                str(comparison.ranks[at]).replace(" ", ""),
-                (sizes[at], values[at]),
-                (-4, 10 + 9 * (position % 2)),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8,
-            )
         axes.set(xlabel="free parameters", ylabel=title)
         axes.margins(0.12)
     panels[0].legend(frameon=False, loc="lower right")
+    texts = {at: str(comparison.ranks[at]).replace(" ", "") for at in [best, *hull]}
+    for axes, (values, _) in zip(panels, shown, strict=True):
+        name_points(axes, sizes, values, texts)
     return figure

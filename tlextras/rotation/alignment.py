@@ -164,9 +164,10 @@ class _Goal:
     def _turn(self, frame: Frame, mode: int, cross: Array) -> Array:
         if self.rotate and mode in frame.mixable():
             return procrustes(cross)
-        return signed_permutation(
-            cross, frame.fit.core_mask is None, frame.rules[mode].sign_free
-        )
+        fit, rule = frame.fit, frame.rules[mode]
+        permute = fit.core_mask is None and not rule.keeps_order
+        flip = rule.sign_free and "core" not in fit.constraints
+        return signed_permutation(cross, permute, flip)
 
     def reached(self, frame: Frame, turns: dict[int, Array]) -> Frame:
         for mode, turn in turns.items():
@@ -213,7 +214,8 @@ def _align_sca(
     loadings = frame.factors[1].T @ goal.factors[1]
     size = np.linalg.norm(frame.core) * np.linalg.norm(goal.core) if unit_free else 1
     best: tuple[float, Array, dict[int, Array]] = (-np.inf, np.ones(n_sets), {})
-    for signs in _sign_starts(scores, weights):
+    held = "set_weights" in fit.constraints  # then no set may change its sign
+    for signs in [best[1]] if held else _sign_starts(scores, weights):
         for _ in range(50):
             crosses = [
                 np.tensordot(signs, scores, 1),
@@ -222,7 +224,7 @@ def _align_sca(
             ]
             turns, value = goal.best_turns(frame, crosses, 1 / (size or 1))
             gains = (scores * turns[0]).sum((1, 2)) + (weights * turns[2]).sum((1, 2))
-            if (gains * signs >= 0).all():
+            if held or (gains * signs >= 0).all():
                 break
             signs = signs_of(gains)
         best = max(best, (value, signs, turns), key=lambda found: found[0])

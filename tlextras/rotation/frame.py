@@ -12,6 +12,8 @@ from ..decomposition import CPFit, SCAFit, TuckerFit
 from ..decomposition._result import check_fit
 from ..decomposition._signs import largest_entry_signs, signs_of
 
+SCA_MODES = ("scores", "loadings", "set_weights")
+
 
 def along(core: Array, matrix: Array, mode: int) -> Array:
     """Multiply one mode of a core by a matrix. Both may have a leading batch axis."""
@@ -46,9 +48,10 @@ def check_rotatable(fit: Any) -> None:
             "CP, SCA-PF2 and SCA-IND solutions are unique, so a rotation would change "
             "the model. Interpret fit as it is, or match it to another with align."
         )
-    if getattr(fit, "core_mask", None) is not None:
+    if not fit.free_core:
         raise ValueError(
-            "A rotation would break the core_mask of fit. Interpret it as it is."
+            "A rotation would break the core_mask or the constraints of fit. "
+            "Interpret it as it is."
         )
 
 
@@ -77,7 +80,8 @@ class Frame:
                 for mode, rank in enumerate(fit.rank)
             )
         else:
-            parts, rules = fit.parts(), (free,) * 3
+            parts = fit.parts()
+            rules = tuple(fit.constraints.get(name, free) for name in SCA_MODES)
             root = np.linalg.cholesky(to_host(fit.score_covariances)[0].astype(float)).T
             core, sizes = parts.core, np.sqrt(fit.n_obs)[:, None]
             factors = [root, parts.loadings, parts.weights * sizes]
@@ -100,7 +104,7 @@ class Frame:
         return [
             mode
             for mode, rule in enumerate(self.rules)
-            if self.fit.core_mask is None
+            if self.fit.free_core
             and (rule.linear or (isinstance(rule, Orthogonal) and not oblique))
         ]
 
@@ -138,7 +142,9 @@ class Frame:
         """Return the new fit. By default each set's first weight is positive."""
         if isinstance(self.fit, SCAFit):
             parts = self.fit.parts().turned(*self.turns)
-            if set_signs is None:
+            if "set_weights" in self.fit.constraints:
+                set_signs = np.ones(len(parts.weights))
+            elif set_signs is None:
                 set_signs = signs_of(parts.weights[:, 0])
             return self.fit.with_parts(parts.flipped(set_signs))
         keep = self.fit.placement.keep

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..backend import Array
-from ..constraints import Fixed
 from ..decomposition import CPFit, SCAFit
 from ..decomposition._rivals import cosines
 from ..decomposition._signs import signs_of
@@ -40,7 +39,7 @@ def align_cp(fit: CPFit, targets: Sequence[Array], compared: Sequence[int]) -> C
     for mode in compared:
         matches[mode] = cosines(factors[mode], targets[mode])
     order = np.arange(fit.rank)
-    if not any(isinstance(each, Fixed) for each in fit.constraints.values()):
+    if not any(each.keeps_order for each in fit.constraints.values()):
         order = best_order(np.abs(matches[list(compared)]).prod(0))
     own = matches[:, order, np.arange(fit.rank)]
     free = [
@@ -65,12 +64,16 @@ def align_cp(fit: CPFit, targets: Sequence[Array], compared: Sequence[int]) -> C
 def align_sisters(fit: SCAFit, target: SCAFit, rotate: bool, same_sets: bool) -> SCAFit:
     """Align one of the four earlier SCA models, first by its loadings."""
     parts, goal = fit.parts(), target.parts()
-    if rotate and fit.model in ("p", "ecp"):
+    if rotate and fit.model in ("p", "ecp") and fit.free_core:
         return with_turned_loadings(fit, procrustes(parts.loadings.T @ goal.loadings))
-    fit = with_turned_loadings(
-        fit, signed_permutation(cosines(parts.loadings, goal.loadings))
+    rule = fit.constraints.get("loadings")
+    turn = signed_permutation(
+        cosines(parts.loadings, goal.loadings),
+        permute=not any(each.keeps_order for each in fit.constraints.values()),
+        flip=rule is None or rule.sign_free,
     )
-    if fit.model != "pf2":
+    fit = with_turned_loadings(fit, turn)
+    if fit.model != "pf2" or "set_weights" in fit.constraints:
         return fit
     parts = fit.parts()
     if same_sets:  # the signs of the products are those of a row times a column

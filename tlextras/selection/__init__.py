@@ -8,6 +8,7 @@ from .comparison import Comparison, compare
 from .halves import SplitHalf, split_half
 from .intervals import Bootstrap, Bounds, bootstrap
 from .scree import CHull, Diffit, chull, diffit
+from .trimming import Outliers, outliers
 from .validation import CrossValidation, cross_validate
 
 __all__ = [
@@ -17,11 +18,13 @@ __all__ = [
     "Comparison",
     "CrossValidation",
     "Diffit",
+    "Outliers",
     "SplitHalf",
     "bootstrap",
     "chull",
     "compare",
     "cross_validate",
     "diffit",
+    "outliers",
     "split_half",
 ]

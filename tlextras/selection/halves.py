@@ -111,11 +111,12 @@ def _halves(
                 )
             return np.sort(rng.permutation(levels)[side::2])
 
-        fit = call(fitter, sample.drawn(mode, half).data(), seed + side)
+        part = sample.drawn(mode, half)
+        fit = call(part.fitter(fitter), part.data(), seed + side)
         if sample.are_sets:
             sample.check_kind(fit)
         unique = isinstance(fit, CPFit) or getattr(fit, "model", "") in ("pf2", "ind")
-        if not (together or unique or fit.core_mask is not None):
+        if not (together or unique or not fit.free_core):
             fit = orthomax(fit, random_state=seed)
         fits.append(fit)
     ignored = sample.moved_modes(fit, mode)

@@ -162,12 +162,13 @@ def _resamples(
 ) -> list[Callable[[], Any]]:
     """Return a call for each seed, which gives the `_aligned_arrays` of its refit."""
     drawn, picks = zip(*(_draw(sample, mode, seed) for seed in seeds), strict=True)
+    fitters = [each.fitter(fitter) for each in drawn]
     resamples = [each.data() for each in drawn]
     if can_restart(fitter):
         starts = [start_for(whole, mode, each) for each in picks]
-        fits = refits(fitter, resamples, starts, seeds)
+        fits = refits(fitters, resamples, starts, seeds)
     else:
-        fits = [*map(partial(partial, call, fitter), resamples, seeds)]
+        fits = [*map(partial(partial, call), fitters, resamples, seeds)]
     return [
         partial(_aligned_arrays, *pair, mode, whole, hidden)
         for pair in zip(fits, drawn, strict=True)
@@ -198,9 +199,17 @@ def _aligned_arrays(
         )
         if all(stays) and any(each.any() for each in unseen):
             raise ValueError(REFUSALS["mask"])
+    moved = drawn.moved_modes(fit, mode)
+    weights = getattr(fit, "cell_weights", None)
+    if weights is not None and drawn.weights is None and weights.shape[moved[0]] > 1:
+        pair = [to_host(each.cell_weights) for each in (fit, whole)]
+        both: Any = (
+            (pair[0] > 0) & (pair[1] > 0) if pair[0].shape == pair[1].shape else []
+        )
+        if np.any(both) and np.ptp(pair[0][both]) and (pair[0] == pair[1])[both].all():
+            raise ValueError(REFUSALS["cell_weights"])
     if fit.degenerate:
         return None
-    moved = drawn.moved_modes(fit, mode)
     return _arrays(aligned(fit, whole, moved), moved)
 
 

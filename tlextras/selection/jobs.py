@@ -21,6 +21,9 @@ Fitter = Callable[[Any], Any]
 REFUSALS = {
     "mask": "The fitter's mask cannot follow the data as they are split. Use NaN in "
     "its place.",
+    "cell_weights": "The fitter's cell_weights did not follow the levels that were "
+    "drawn. Give them as a keyword of functools.partial, or compute them from the "
+    "data.",
     "init": "The fitter's init has seen what is held out. Let each fit find its own "
     "starts.",
 }

@@ -32,11 +32,16 @@ def batch_size(fitter: Any, cells: int) -> int:
 
 
 def refits(
-    fitter: Any, resamples: Sequence[Any], starts: Sequence[Any], seeds: Sequence[int]
+    fitters: Sequence[Any],
+    resamples: Sequence[Any],
+    starts: Sequence[Any],
+    seeds: Sequence[int],
 ) -> list[Callable[[], Any]]:
     """Sweep each resample from its start. Each call gives a result."""
-    signature, tasks = inspect.signature(fitter.func), []
-    for data, start, seed in zip(resamples, starts, seeds, strict=True):
+    signature, tasks = inspect.signature(fitters[0].func), []
+    for fitter, data, start, seed in zip(
+        fitters, resamples, starts, seeds, strict=True
+    ):
         alone = {"init": start, "n_starts": 1, "verbose": False, "random_state": seed}
         arguments = signature.bind(*fitter.args, data, **fitter.keywords | alone)
         arguments.apply_defaults()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..data.cells import read_cells, returned_like
 from ..data.containers import is_labelled, is_table, taken
 from ..data.labels import LabelledArray, Labels
 from ..data.sets import arranged_sets, read_each
+from ..data.weights import read_cell_weights
 from ..decomposition import SCAFit, parafac, tucker
 
 
@@ -20,7 +22,8 @@ from ..decomposition import SCAFit, parafac, tucker
 class Sample:
     """Host ``blocks`` with NaN in missing cells: one array, or a matrix per set.
 
-    ``frames`` are the labelled inputs, whose labels the fitter gets back.
+    ``frames`` are the labelled inputs, whose labels the fitter gets back. ``weights``
+    are those among a fitter's keywords, with all axes, which follow the levels.
     """
 
     blocks: list[Array]
@@ -29,6 +32,7 @@ class Sample:
     are_sets: bool
     labels: Labels
     placement: Placement
+    weights: Array | None = None
 
     @classmethod
     def of(cls, data: Any, fitter: Any, mask: Any = None) -> "Sample":
@@ -43,6 +47,9 @@ class Sample:
             labels = read[0].labels
             if isinstance(data, list | tuple) and Labels.of(data[0], 0).names:
                 inputs = [LabelledArray(read[0].values, labels)]
+        weights = getattr(fitter, "keywords", {}).get("cell_weights")
+        if weights is not None and not are_sets:
+            weights = to_host(read_cell_weights(weights, read[0]))
         return cls(
             [cells.on_host().astype(cells.placement.dtype) for cells in read],
             [each if _keeps_labels(each) else None for each in inputs],
@@ -50,7 +57,14 @@ class Sample:
             are_sets,
             labels,
             read[0].placement,
+            None if are_sets else weights,
         )
+
+    def fitter(self, fitter: Any) -> Any:
+        """Return a fitter with the cell weights of this sample's levels."""
+        if self.weights is None:
+            return fitter
+        return partial(fitter, cell_weights=self.weights)
 
     def data(self) -> Any:
         """Return the blocks in the form in which the user gave them."""
@@ -74,6 +88,16 @@ class Sample:
         else:
             models = self._as_blocks(fit, to_host(fit.to_tensor()))
             units = [np.ones(())] * len(models)
+            if fit.cell_weights is not None:
+                # A fit keeps no weights for cells that it did not see.
+                own = np.broadcast_to(to_host(fit.cell_weights), fit.shape)
+                given = (
+                    self._as_blocks(fit, own)
+                    if self.weights is None
+                    else [self.weights]
+                )
+                with np.errstate(divide="ignore"):
+                    units = [1 / np.sqrt(each) for each in given]
         triples = zip(self.blocks, models, units, strict=True)
         return [np.subtract(x, model, dtype=float) / unit for x, model, unit in triples]
 
@@ -156,6 +180,15 @@ class Sample:
             )
         return index
 
+    def picked(self, mode: int, levels: Array) -> "Sample":
+        """Return some levels of an array or some sets, each once, with their names."""
+        part, names = self.drawn(mode, lambda _: levels), self.labels.levels[mode]
+        if not self.are_sets:
+            return part
+        keys = self.keys and [self.keys[at] for at in levels]
+        labels = self.labels.with_levels(2, None if names is None else names[levels])
+        return replace(part, keys=keys, labels=labels)
+
     def drawn(self, mode: int, choose: Callable[[Array], Array]) -> "Sample":
         """Return the levels of a mode that ``choose`` picks from those with data."""
         if self.are_sets and mode == 2:
@@ -172,7 +205,11 @@ class Sample:
             blocks.append(taken(block, mode, picks))
             frames.append(frame if frame is None else taken(frame, mode, picks))
         labels = self.labels if self.are_sets else Labels.of(frames[0], block.ndim)
-        return replace(self, blocks=blocks, frames=frames, labels=labels)
+        if (weights := self.weights) is not None and weights.shape[mode] > 1:
+            weights = weights.take(picks, mode)
+        return replace(
+            self, blocks=blocks, frames=frames, labels=labels, weights=weights
+        )
 
 
 def _keeps_labels(value: Any) -> bool:

@@ -23,6 +23,7 @@ class CrossValidation:
     press : float
         The sum of squared errors in predicting the cells that were held out. After
         ``scale=True`` in `sca`, each error is divided by its fold's ``scales``.
+        With ``cell_weights``, each square has its weight.
     fold_press : tuple of float
     n_cells : int
         The number of cells that were predicted.
@@ -141,6 +142,12 @@ def _fold(
     errors, unseen = sample.errors(fit), given.unseen(fit)
     triples = [*zip(errors, held, unseen, strict=True)]
     press = sum(float((each[out] ** 2).sum()) for each, out, _ in triples)
+    lost = sample.weights is None and getattr(fit, "cell_weights", None) is not None
+    if lost and tuple(fit.cell_weights.shape) == fit.shape:
+        raise ValueError(
+            "PRESS needs the cell_weights of the cells that are held out. Give them as "
+            "a keyword of functools.partial."
+        )
     own = sum(np.nansum(each[~(out | hidden)] ** 2) for each, out, hidden in triples)
     if own > 10 * fit.loss + 0.1 * fit.sum_of_squares:
         warn(

@@ -75,8 +75,9 @@ class Run:
 
     def verdict(self, noise: float) -> Status:
         """Tell how a run has ended whose loss no longer falls."""
-        # At a minimum the terms have stopped growing, so less growth tells here.
-        huge = self.is_growing(3) or self.sizes[-1] > _HUGE
+        # At a minimum the terms come to rest. If they have not, a smaller size tells.
+        unchecked = self.is_growing(3) and self.sizes[-1] > 1.04 * self.sizes[-11]
+        huge = unchecked or self.is_growing() or self.sizes[-1] > _HUGE
         return (
             Status.DIVERGING if huge and self.loss > 1e4 * noise else Status.CONVERGED
         )

@@ -20,6 +20,7 @@ from ..constraints import (
     NonNegative,
     Orthogonal,
     Smooth,
+    Sparse,
     Unimodal,
 )
 from ..data.labels import Labels
@@ -74,11 +75,13 @@ _CLASSES: dict[str, Any] = {
         Unimodal,
         Orthogonal,
         Fixed,
+        Sparse,
         SavedConstraint,
     )
 }
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Fixed: ("matrix",),
+    Sparse: ("n_nonzero", "non_negative"),
     Unimodal: ("non_negative",),
     SavedConstraint: ("name", "sign_free", "linear", "level"),
 }

@@ -19,8 +19,10 @@ def parafac(
     rank: int,
     *,
     offsets: Sequence[Any] = (),
-    constraints: Mapping[Any, Constraint] | None = None,
+    constraints: Mapping[Any, Constraint | Sequence[Constraint]] | None = None,
+    ridge: float = 0.0,
     mask: Any = None,
+    cell_weights: Any = None,
     init: Any = None,
     n_starts: int | None = None,
     n_iter_max: int = N_ITER_MAX,
@@ -47,15 +49,23 @@ def parafac(
         ``[1]`` is Kiers' E1, ``[1, 2]`` is E2, ``[0, 1, 2]`` is extended PARAFAC,
         ``[(1, 2)]`` has a constant per pair of levels, and ``[()]`` a grand one.
     constraints : dict, optional
-        ``{mode: constraint}``, such as ``{2: tlx.Smooth(weeks)}``.
+        ``{mode: constraint}``, such as ``{2: tlx.Smooth(weeks)}``. A list puts several
+        on one mode, such as ``[tlx.Smooth(), tlx.Unimodal(), tlx.NonNegative()]``.
+    ridge : float, default 0
+        Minimise the loss plus this multiple of the sum of squares of the components
+        over all cells, observed or not: that of ``weights``. Offsets go free. It has
+        no unit. 0.001 is mild, and 0.01 ends most divergence.
     mask : array of the shape of ``tensor``, optional
         1 or True where a cell is observed.
+    cell_weights : array that broadcasts to ``tensor``, optional
+        The weight of each squared residual, ideally one over its variance. 0 marks a
+        missing cell. ``ridge`` is multiplied by the mean of the positive weights.
     init : CPFit or CPTensor, optional
         The first start. A labelled one is matched to ``tensor`` by its labels.
     n_starts : int, optional
         By default 10, or 1 with ``init``. Arrays of up to 100,000 cells get 30
         where local minima are common: for CP with offsets, for constraints other
-        than `Smooth` and `Fixed`, and with a ``core_mask``.
+        than `Smooth` and `Fixed`, and with a constrained core.
     n_iter_max : int, default 5000
         The most sweeps of one start.
     tol : float, default 1e-9
@@ -99,7 +109,9 @@ def parafac(
         rank,
         offsets,
         constraints,
+        ridge,
         mask,
+        cell_weights,
         init,
         n_starts=n_starts,
         n_iter_max=n_iter_max,
@@ -114,16 +126,18 @@ def parafac_task(
     rank: int,
     offsets: Any,
     constraints: Any,
+    ridge: Any,
     mask: Any,
+    cell_weights: Any,
     init: Any,
     **run: Any,
 ) -> TensorTask[CPFit]:
     """Check the arguments of `parafac`."""
     rank = check_integer(rank, "rank", 1, MAX_RANK)
-    problem = Problem.of(check_order(read_cells(tensor, mask)), offsets)
+    problem = Problem.of(check_order(read_cells(tensor, mask)), offsets, cell_weights)
     shape = problem.data.shape
     ranks = [rank] * len(shape)
-    problem = problem.under(constraints, ranks, independent=False)
+    problem = problem.under(constraints, ranks, independent=False, ridge=ridge)
     model = CP(shape, ranks, bind_all(problem.constraints, shape), problem.terms)
     return TensorTask(
         problem, model, init, run, lambda core, **rest: CPFit(weights=core, **rest)

@@ -13,7 +13,7 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Array, Tensor
-from ...backend.linalg import inner, solve_gram, unit_rows
+from ...backend.linalg import eye, inner, solve_gram, unit_rows
 from ...backend.products import contract_group, contract_others, split_modes
 from ...constraints import Fixed, Regression
 from ...data.dense import Dense
@@ -46,7 +46,8 @@ class CP(Model):
         blocks, cut = self.blocks_for(weights), split_modes(self.shape)
         parts = [self.parts(factor, blocks) for factor in factors]
         short = list(map(self.short, factors, range(len(factors))))
-        free = self.free_modes() or [0]
+        free, ridge = self.free_modes() or [0], self.ridge
+        ridge = None if ridge is None else ridge * eye(core.shape[1], core)[None]
         for own, other in (
             (slice(cut), slice(cut, None)),
             (slice(cut, None), slice(cut)),
@@ -69,6 +70,7 @@ class CP(Model):
                     grams = contract_others(counts, [*map(_pairs, factors[own])], at).mT
                     grams = grams.reshape(*grams.shape[:2], *problem.gram.shape[1:])
                     problem = problem._replace(level_grams=grams)
+                problem = problem.plus(ridge)
                 if isinstance(self.updaters[mode], Fixed):
                     core = _best_weights(problem, factors[mode])
                 else:
@@ -116,7 +118,7 @@ class CP(Model):
             if mode == signed[0]:
                 signs = signs_of(core)
             core, factors[mode] = core * signs, factors[mode] * signs[..., None]
-        if len(self.free_modes()) < len(factors):
+        if any(each.keeps_order for each in self.updaters):
             return Parameters(core, tuple(factors))
         order = np.argsort(-np.abs(core[0]), kind="stable")
         return Parameters(core[:, order], tuple(factor[:, order] for factor in factors))

@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 
 from ...backend import Array
-from ...constraints import Constraint, Fixed, Orthogonal, Spline
+from ...constraints import Constraint, Fixed, Orthogonal, Sparse, Spline
 from ...data.offsets import CENTRED, MEAN, Terms, count_offsets, projection_blocks
 from .._jacobian import extended, numerical_rank
 
@@ -26,6 +26,23 @@ def count_parameters(
     terms: Terms,
 ) -> int:
     """Count for a core whose free ``entries`` are (order, n), or None if all are."""
+    zeros = 0
+    for mode, each in constraints.items():
+        if isinstance(each, Sparse):
+            # Some zeros only use up a rotation, or a mean that the offsets can hold.
+            rank, others = ranks[mode] or 0, {*range(len(shape))} - {mode}
+            free = (rank - 1) * (entries is None) + any(others <= {*t} for t in terms)
+            zeros += rank * max(0, shape[mode] - each.n_nonzero - free)
+    return _count_dense(shape, ranks, entries, constraints, terms) - zeros
+
+
+def _count_dense(
+    shape: Sequence[int],
+    ranks: Sequence[int | None],
+    entries: Array | None,
+    constraints: Mapping[int, Constraint],
+    terms: Terms,
+) -> int:
     sizes = [
         each.n_coefficients()
         if isinstance(each := constraints.get(mode), Spline)

@@ -6,11 +6,9 @@ import numpy as np
 
 from ...backend import on_host
 from ...constraints import Fixed
-from ...data.checks import some_of
 from ...data.offsets import other_axes
-from ...exceptions import DegeneracyWarning, warn
 from ...solver import with_batch, without_batch
-from .._result import FrozenDict
+from .._result import FrozenDict, warn_if_vanished
 from .model import Model, Parameters
 from .problem import Problem
 
@@ -39,16 +37,21 @@ def identify(
         shape = [model.shape[mode] for mode in term]
         named[term] = keep(((found + removed) * problem.unit).reshape(shape))
         identified &= bool(problem.data.counts(term).min() > 0)
+    seen = None if problem.data.is_complete else problem.data.weights > 0
+    weights = problem.cell_weights
     return keep(core[0]), {
         "factors": tuple(map(keep, factors)),
         "offsets": FrozenDict(named),
         "offsets_identified": identified,
         "constraints": FrozenDict(problem.constraints),
-        "loss": loss * problem.unit**2,
-        "sum_of_squares": problem.total * problem.unit**2,
-        "offsets_loss": problem.data.total * problem.unit**2 if named else None,
+        "loss": loss * problem.loss_unit,
+        "ridge": problem.ridge,
+        "penalty": model.own_penalty(parameters) * problem.loss_unit,
+        "sum_of_squares": problem.total * problem.loss_unit,
+        "offsets_loss": problem.data.total * problem.loss_unit if named else None,
         "labels": problem.labels,
-        "mask": None if problem.data.is_complete else keep(problem.data.weights > 0),
+        "mask": None if seen is None or seen.all() else keep(seen),
+        "cell_weights": None if weights is None else keep(1 * weights),
     }
 
 
@@ -95,7 +98,7 @@ def _smallest_means(
 
 def _check_alive(model: Model, parameters: Parameters, problem: Problem) -> None:
     """Warn of components that a constraint has pressed to zero."""
-    if all(
+    if not model.non_negative and all(
         updater.sign_free or isinstance(updater, Fixed) for updater in model.updaters
     ):
         return
@@ -107,12 +110,6 @@ def _check_alive(model: Model, parameters: Parameters, problem: Problem) -> None
             if squares.ndim == 1
             else squares.sum(other_axes(squares.ndim, (mode,)))
         )
-        if len(dead := np.flatnonzero(shares <= floor)):
-            place = "" if squares.ndim == 1 else f" of {problem.labels.title(mode)}"
-            warn(
-                f"Component {some_of(dead)}{place} has vanished: under these "
-                "constraints the data hold nothing for it. Lower the rank, or relax a "
-                "constraint.",
-                DegeneracyWarning,
-            )
+        place = "" if squares.ndim == 1 else f" of {problem.labels.title(mode)}"
+        if warn_if_vanished(shares <= floor, place):
             return

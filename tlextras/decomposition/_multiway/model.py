@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...backend import Array, Node, Tensor, on_host
-from ...backend.linalg import mean_last, unit_rows
+from ...backend.linalg import inner, mean_last, unit_rows
 from ...constraints import Constraint, Fixed
 from ...data.dense import Dense
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks, Terms, projection_blocks
@@ -41,11 +41,14 @@ class Model(Node):
     """The updates of one kind of model, for given constraints and offset terms.
 
     ``ranks`` is None for an unreduced mode, and ``updaters`` are bound constraints.
-    Where ``bases`` has rows (m, I), the data have m levels, but the factor has I.
+    Where ``bases`` has rows (m, I), the data have m levels, but the factor has I. All
+    losses include the `penalty`.
     """
 
     diagonal = False  # whether the core is a vector of weights
     core_mask: CoreMask | None = None
+    non_negative = False  # whether the core is
+    ridge: Tensor | None = None  # of shape ()
 
     def __init__(
         self,
@@ -59,7 +62,7 @@ class Model(Node):
         self.shape, self.updaters = tuple(shape), tuple(updaters)
         self.bases: tuple[Tensor, ...] = (None,) * len(shape)
         # A component that vanishes gets one of these allowed directions instead.
-        self.spares: tuple[Tensor, ...] = tuple(map(_spare, updaters, ranks, shape))
+        self.spares: tuple[Tensor, ...] = tuple(map(spare_rows, updaters, ranks, shape))
 
     def on(
         self,
@@ -73,9 +76,34 @@ class Model(Node):
         model.bases, spares = tuple(bases), list(self.spares)
         for mode, size in enumerate(shape):
             if updaters[mode] is not self.updaters[mode]:
-                spares[mode] = _spare(updaters[mode], self.ranks[mode], size)
+                spares[mode] = spare_rows(updaters[mode], self.ranks[mode], size)
         model.spares = tuple(spares)
         return model
+
+    def with_terms(self, terms: Terms) -> Self:
+        """Return the same model with other offsets."""
+        model = copy(self)
+        model.terms, model.blocks = terms, projection_blocks(terms, len(self.shape))
+        return model
+
+    def with_ridge(self, ridge: float) -> Self:
+        """Return the same model with another ridge."""
+        model = copy(self)
+        model.ridge = np.array(ridge) if ridge else None
+        return model
+
+    def penalty(self, parameters: Parameters) -> Tensor:
+        """Return the ridge's part of the loss, for `normalised` factors."""
+        core = parameters.core
+        return 0.0 if self.ridge is None else self.ridge * inner(core, core)
+
+    def own_penalty(self, solution: Parameters) -> float:
+        """Return the `penalty` of one start on the host."""
+        return float(self.ridge or 0) * float((solution.core**2).sum())
+
+    def rotates(self, mode: int) -> bool:
+        """Tell whether a mode's components may be mixed, and so kept orthonormal."""
+        return False
 
     def short(self, factor: Tensor, mode: int) -> Tensor:
         """Return a factor as the data meet it."""
@@ -126,8 +154,8 @@ class Model(Node):
     ) -> tuple[Parameters, Tensor]:
         """Update every factor once. Also returns the loss minus that of no model.
 
-        ``data`` is (1 or S, ...) and free of offsets. ``weights`` (1, ...) is one
-        in observed cells; both are zero in the others.
+        ``data`` is (1 or S, ...) and free of offsets. With ``weights`` of its shape,
+        it is the cells times those.
         """
         raise NotImplementedError
 
@@ -167,7 +195,8 @@ class Model(Node):
         raise NotImplementedError
 
 
-def _spare(updater: Constraint, rank: int | None, size: int) -> Array | None:
+def spare_rows(updater: Constraint, rank: int | None, size: int) -> Array | None:
+    """Return some allowed components of length one."""
     if rank is None:
         return None
     with on_host():

@@ -8,11 +8,13 @@ import numpy as np
 
 from ...backend import Placement, Tensor, map_arrays, to_host
 from ...constraints import Constraint, ModeData, Spline, Unconstrained
+from ...constraints.combining import combined, read_mapping
 from ...data.cells import Cells, in_safe_unit
-from ...data.checks import some_of
+from ...data.checks import check_number, some_of
 from ...data.dense import Dense
 from ...data.labels import Labels
 from ...data.offsets import Terms, read_terms
+from ...data.weights import read_cell_weights, weighed
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,14 @@ class Problem:
     unit: float
     labels: Labels
     placement: Placement  # that of the result
-    constraints: Mapping[int, Constraint] = field(default_factory=dict)
+    cell_weights: Tensor | None  # as they were given
+    loss_unit: float  # that of a sum of squares, with the unit of the weights
+    constraints: Mapping[Any, Constraint] = field(default_factory=dict)
+    ridge: float = 0.0
 
     @classmethod
-    def of(cls, cells: Cells, offsets: Any) -> "Problem":
-        """Remove the terms that the ``offsets`` argument lists."""
+    def of(cls, cells: Cells, offsets: Any, cell_weights: Any = None) -> "Problem":
+        """Weigh the cells, and remove the terms that the ``offsets`` argument lists."""
         terms = read_terms(offsets, cells.labels)
         shape = cells.shape
         for term in terms:
@@ -40,31 +45,30 @@ class Problem:
                     "leaves nothing to fit. Leave out at least one mode."
                 )
         data, unit = in_safe_unit(cells.read(), cells.placement.dtype)
+        if cell_weights is not None:
+            cell_weights = read_cell_weights(cell_weights, cells)
+        data, cell_weights, heaviest = weighed(data, cell_weights)
         removed, rest = data.without_offsets(terms)
-        return cls(
-            rest, terms, removed, data.total, unit, cells.labels, cells.placement
-        )
+        about = cells.labels, cells.placement, cell_weights, heaviest * unit**2
+        return cls(rest, terms, removed, data.total, unit, *about)
 
     def under(
-        self, constraints: Any, ranks: Sequence[int | None], independent: bool
+        self,
+        constraints: Any,
+        ranks: Sequence[int | None],
+        independent: bool,
+        ridge: Any,
     ) -> "Problem":
-        """Check the ``constraints`` argument, and settle each against the data."""
-        if not isinstance(constraints, Mapping | None):
-            raise TypeError(
-                "constraints must map modes to constraints, such as "
-                f"{{2: tlx.Smooth()}}, but is {constraints!r}."
-            )
+        """Check ``constraints`` and ``ridge``, and settle each against the data."""
         resolved: dict[int, Constraint] = {}
-        for key, constraint in (constraints or {}).items():
+        for key, given in read_mapping(constraints, "{2: tlx.Smooth()}").items():
             mode = self.labels.mode(key, "constraints")
             title, rank = self.labels.title(mode), ranks[mode]
             if mode in resolved:
-                raise ValueError(f"constraints names {title} twice. Give it one.")
-            if not isinstance(constraint, Constraint):
-                raise TypeError(
-                    f"constraints[{key!r}] must be a constraint object, such as "
-                    f"tlx.NonNegative() with its parentheses, but is {constraint!r}."
+                raise ValueError(
+                    f"constraints names {title} twice. Give it one, or a list."
                 )
+            constraint = combined(given, f"constraints[{key!r}]")
             if rank is None:
                 raise ValueError(
                     f"constraints names {title}, which has no components as its rank "
@@ -75,7 +79,15 @@ class Problem:
             )
             resolved[mode] = constraint.resolve(data)
         self._check_slabs(resolved)
-        return replace(self, constraints=dict(sorted(resolved.items())))
+        ridge = check_number(ridge, "ridge", 0)
+        return replace(self, constraints=dict(sorted(resolved.items())), ridge=ridge)
+
+    def swept_ridge(self) -> float:
+        """Return the ridge times the mean of the positive weights, as swept."""
+        if not (self.data.graded and self.ridge):
+            return self.ridge
+        weights = self.data.weights
+        return self.ridge * float(weights.sum()) / int((weights > 0).sum())
 
     def _check_slabs(self, constraints: Mapping[int, Constraint]) -> None:
         if self.data.is_complete:

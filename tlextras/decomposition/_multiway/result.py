@@ -8,13 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from ...backend import Array, Placement, Tensor, fetch, to_host
-from ...constraints import Constraint, Fixed, NonNegative, Spline
-from ...data.cells import read_cells
-from ...data.checks import some_of
+from ...constraints import Constraint, Fixed, Spline
 from ...data.dense import Dense, model_values
 from .._result import Fit, Labelled, largest_terms
 from .._unobserved import Support
-from .scores import design_of, score_rows
+from .new_levels import score_levels
 from .terms import level_squares, net_shares, term_squares
 
 
@@ -32,17 +30,22 @@ class TensorFit(Fit):
         False where the offsets and the means of the components can trade off. The
         means are then as small as the constraints allow.
     constraints : mapping
-        ``{mode: constraint}``, with the times and ``n_knots`` that were used.
+        ``{mode: constraint}``, with the times and ``n_knots`` that were used. A list
+        has become the one constraint that stands for it.
     offsets_loss : float or None
         The loss of the offsets alone, on which ``net_fit_percent`` rests. None without
         offsets, and if ``mask_lost``, where that percentage is NaN.
+    cell_weights : tensor or None
+        With all axes of the data, and length one where they were broadcast. Every sum
+        of squares of this fit is weighted by them.
     """
 
     factors: tuple[Tensor, ...]
     offsets: Mapping[tuple[int, ...], Tensor]
     offsets_identified: bool
-    constraints: Mapping[int, Constraint]
+    constraints: Mapping[Any, Constraint]
     offsets_loss: float | None = None
+    cell_weights: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -133,52 +136,42 @@ class TensorFit(Fit):
         times = spline.read_new_times(times, "times")
         return self.placement.put(spline.evaluate(self.arrays()[1][mode], times))
 
-    def transform(self, new: Any) -> Tensor:
-        """Return the least-squares scores of new levels of mode 0.
+    def transform(
+        self, new: Any, *, mode: int | str = 0, cell_weights: Any = None
+    ) -> Tensor:
+        """Return the least-squares scores of new levels of a mode.
 
-        They are on the scale of ``factors[0]``. Offsets that vary over mode 0 are
-        estimated anew for each row. Of the constraints on mode 0, only
-        `NonNegative` concerns single rows, and only it is applied.
+        They are on the scale of that mode's factor, and meet the same ``ridge``.
+        Offsets that vary over the mode are estimated anew for each level. Of its
+        constraints, only non-negativity concerns single levels, and only it is applied.
 
         Parameters
         ----------
-        new : array of shape (n, I_1, ..., I_N-1)
+        new : array of the shape of the data, but with n levels in ``mode``
             NaN marks a missing cell.
+        mode : int or str, default 0
+        cell_weights : array that broadcasts to ``new``, optional
+            By default those of the fit, unless they vary over ``mode``.
 
         Returns
         -------
-        tensor of shape (n, R_0)
-            If mode 0 is unreduced, the new slabs of the core, (n, R_1, ..., R_N-1).
+        tensor of shape (n, R_mode)
+            If the mode is unreduced, the new slabs of the core, with the n levels
+            first.
 
         Examples
         --------
         >>> import numpy as np, tlextras as tlx
         >>> X = np.random.default_rng(0).random((6, 5, 4))
         >>> fit = tlx.parafac(X, 1, random_state=0)
-        >>> np.allclose(fit.transform(X[:2]), fit.factors[0][:2], atol=1e-5)
+        >>> scores = fit.transform(X[..., :2], mode=2)
+        >>> np.allclose(scores, fit.factors[2][:2], atol=1e-5)
         True
         """
-        cells = read_cells(new, name="new", like=self.labels, free=[0])
-        if cells.shape[1:] != self.shape[1:]:
-            raise ValueError(
-                f"new must have shape (n, {some_of(self.shape[1:], 99)}), but has "
-                f"{cells.shape}."
-            )
-        data = cells.read()
-        if len(empty := np.flatnonzero(data.observed_share(0) == 0)):
-            raise ValueError(
-                f"new has no observed cell in row {some_of(empty)}. Leave it out."
-            )
-        shared = [self._offset(term) for term in self.offsets if 0 not in term]
-        own = tuple(
-            tuple(m - 1 for m in term[1:]) for term in self.offsets if 0 in term
-        )
-        core, factors = self.arrays()
-        design = design_of(core, factors, 0, self._is_reduced(0))
-        non_negative = isinstance(self.constraints.get(0), NonNegative)
-        scores = score_rows(data.minus(offsets=shared), design, own, non_negative)
-        if not self._is_reduced(0):
-            scores = scores.reshape(-1, *core.shape[1:])
+        mode = self.labels.mode(mode, "mode")
+        scores = score_levels(self, new, mode, cell_weights).scores
+        if not self._is_reduced(mode):
+            scores = scores.reshape(-1, *np.delete(self._core().shape, mode))
         return self.placement.put(scores)
 
     def _dims(self) -> list[str]:
@@ -220,9 +213,13 @@ class TensorFit(Fit):
             details.append(("offsets", ", ".join(terms) + note))
         if self.constraints:
             listed = (
-                f"{self.labels.name(m)}: {c!r}" for m, c in self.constraints.items()
+                f"{m if m == 'core' else self.labels.name(m)}: {c!r}"
+                for m, c in self.constraints.items()
             )
             details.append(("constraints", "; ".join(listed)))
+        if self.cell_weights is not None:
+            ends = float(self.cell_weights.min()), float(self.cell_weights.max())
+            details.append(("cell weights", "from {:.3g} to {:.3g}".format(*ends)))
         percents = self._term_percents(net=bool(np.isfinite(self._base())))
         return [*details, ("largest terms", largest_terms(percents))]
 
@@ -234,10 +231,15 @@ class TensorFit(Fit):
         return float(np.maximum(known, max(self.loss, 1e-300)))
 
     def _seen(self) -> Dense | None:
-        """Return the mask as zeros and ones."""
+        """Return the mask as zeros and ones, times any weights."""
         site = self.placement.for_work(prod(self.shape))
-        mask = self.mask
-        return None if mask is None else Dense(site.put(mask, True), None, site)
+        if self.mask is None and self.cell_weights is None:
+            return None
+        seen = np.ones(self.shape) if self.mask is None else self.mask
+        seen = site.put(seen, as_float=True)
+        if self.cell_weights is not None:
+            seen = seen * site.put(self.cell_weights)
+        return Dense(seen, None, site)
 
     def _term_percents(self, net: bool) -> Array:
         core, factors = self.arrays()
@@ -260,7 +262,7 @@ class TensorFit(Fit):
                 level_squares(core, factors, None, mode),
                 fetch(seen.sums((mode,))).ravel() * self.shape[mode] / seen.size,
                 f" of {self.labels.title(mode)}" * (core.ndim > 1),
-                "Put zeros in the missing cells where there can be no signal, as below "
-                "the scatter line in fluorescence.",
+                "Where there can be no signal, as below the scatter line in "
+                "fluorescence, zeros in the missing cells help.",
                 cast(Spline, constraint).basis() if spline else None,
             )

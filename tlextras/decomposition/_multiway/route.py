@@ -55,18 +55,21 @@ class Moving(Route):
             low = small.lower(parameters, every=True)
             lost = max(0.0, self.total - small.data.total)
             loss = lost + small.data.misfit(low, model.terms)[1]
+            loss += model.own_penalty(parameters)
         else:
             parameters = self._level_by_level(parameters)
             rest = data.minus(
                 parameters, data.best_offsets(parameters, model.terms), self._spent
             )
-            loss, self._spent = rest.total, rest.values
-            small = StandIn.of(replace(rest, weights=None), model)
-            small = self._placed(small.around(parameters, earlier))
-            low = small.lower(parameters, every=True)
+            penalty = model.own_penalty(parameters)
+            loss, self._spent = rest.total + penalty, rest.values
             # The observed cells speak for the missing ones too, so the step is longer.
             step = 1 / data.observed_share(0).mean()
-            lost = loss - step**2 * small.data.total
+            model = model.with_ridge(step * (model.ridge or 0))
+            small = StandIn.of(replace(rest, weights=None, graded=False), model)
+            small = self._placed(small.around(parameters, earlier))
+            low = small.lower(parameters, every=True)
+            lost = loss - step**2 * small.data.total - step * penalty
             target = small.data.times(step).minus(low._replace(core=-low.core))
             small = replace(small, data=target).without_offsets()
         sweep = Direct(small.model, small.data, lost)

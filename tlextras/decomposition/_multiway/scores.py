@@ -27,15 +27,22 @@ def design_of(core: Array, factors: Sequence[Array], mode: int, reduced: bool) -
         return expand_core(slabs[None], [None, *rows])[0]
 
 
-def without_terms(arrays: Array, observed: Array | None, terms: Terms) -> Array:
-    """Remove offsets from a stack of arrays, and return their cells as rows."""
+def without_terms(arrays: Array, weights: Array | None, terms: Terms) -> Array:
+    """Remove offsets from a stack of arrays, and return their cells as rows.
+
+    With weights, those are the observed cells, times the roots of their weights.
+    """
     stacked = per_level(terms)
-    if observed is None:
+    if weights is None:
         rest = Dense(arrays, None, HOST).without_offsets(stacked)[1].values
         return rest.reshape(len(arrays), -1)
-    weights = np.broadcast_to(1.0 * observed, arrays.shape)
-    rest = Dense(arrays * weights, weights, HOST).without_offsets(stacked)[1].values
-    return rest[:, observed]
+    every, seen = np.broadcast_to(1.0 * weights, arrays.shape), weights > 0
+    rest = (
+        Dense(arrays * every, every, HOST, graded=True)
+        .without_offsets(stacked)[1]
+        .values
+    )
+    return rest[:, seen] / np.sqrt(1.0 * weights[seen])
 
 
 def least_norm(design: Array, targets: Array, scale: float) -> Array:
@@ -45,29 +52,46 @@ def least_norm(design: Array, targets: Array, scale: float) -> Array:
     return targets @ right[kept].T / values[kept] @ left[:, kept].T
 
 
-def score_rows(rows: Dense, design: Array, terms: Terms, non_negative: bool) -> Array:
+def score_rows(
+    rows: Dense,
+    design: Array,
+    terms: Terms,
+    non_negative: bool,
+    shrinking: Array | None = None,
+) -> Array:
     """Return the least-squares scores of each row, which has ``terms`` of its own.
 
     Complete rows meet an orthonormal basis of the design where they lie. Each of the
-    others has a design of its own, and is solved on the host.
+    others has a design of its own, and is solved on the host. ``shrinking`` holds
+    further columns of the design, whose targets are zero.
     """
     lengths = np.linalg.norm(design.reshape(len(design), -1), axis=1)
     lengths[lengths == 0] = 1
     design = design / lengths.reshape(-1, *[1] * (design.ndim - 1))
 
-    def solve(regressors: Array, targets: Array) -> Array:
+    def solve(regressors: Array, targets: Array, size: float = 1.0) -> Array:
+        if shrinking is not None:
+            regressors = np.hstack([regressors, shrinking / lengths[:, None]])
+            targets = np.pad(targets, ((0, 0), (0, shrinking.shape[1])))
         if non_negative:
             return np.array([nnls(regressors.T, target)[0] for target in targets])
-        return least_norm(regressors, targets, 1.0)
+        return least_norm(regressors, targets, size)
 
     basis, mix = np.linalg.qr(without_terms(design, None, terms).T)
     rest = rows.without_offsets(per_level(terms))[1]
     flat = Dense(rest.values.reshape(rows.shape[0], -1), None, rows.placement)
     scores = solve(mix.T, fetch(flat.contract(basis.T, 1).values))
-    counts = np.rint(rows.observed_share(0) * len(basis))
-    if len(gappy := np.flatnonzero((counts > 0) & (counts < len(basis)))):
+    counts = rows.observed_share(0) * len(basis)
+    if len(
+        gappy := np.flatnonzero(
+            (counts > 0) & (rows.graded | (counts < len(basis) - 0.5))
+        )
+    ):
         index = rows.placement.put(gappy)
         values, weights = fetch((rest.values[index], rows.weights[index]))
-        for at, row, seen in zip(gappy, values, weights > 0, strict=True):
-            scores[at] = solve(without_terms(design, seen, terms), row[None, seen])[0]
+        for at, row, own in zip(gappy, values, weights, strict=True):
+            targets = row[None, own > 0] / np.sqrt(own[own > 0])
+            scores[at] = solve(
+                without_terms(design, own, terms), targets, own.max() ** 0.5
+            )[0]
     return scores / lengths

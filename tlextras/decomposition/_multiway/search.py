@@ -27,6 +27,7 @@ from .given import as_parameters, read_beside
 from .identification import identify
 from .model import Model, Parameters
 from .problem import Problem
+from .remedy import remedy_for
 from .route import Moving
 from .stand_in import StandIn
 from .starts import draw_starts
@@ -46,9 +47,11 @@ class TensorTask(Task[AnyFit]):
         run: Mapping[str, Any],
         build: Callable[..., AnyFit],
     ) -> None:
-        self.problem, self.model, self.build = problem, model, build
+        self.model = model.with_ridge(problem.swept_ridge())
+        self.problem, self.build = problem, build
         rugged = not all(u.linear or isinstance(u, Fixed) for u in model.updaters)
         rugged |= bool(model.terms) if model.diagonal else model.core_mask is not None
+        rugged |= model.non_negative
         count = 30 if rugged and problem.data.size <= 100_000 else 10
         self.options = read_options(
             **run,
@@ -79,24 +82,27 @@ class TensorTask(Task[AnyFit]):
 
         return Single(sweep, run, finish)
 
+    def _trial(self, problem: Problem, model: Model) -> Run:
+        count, rng = min(10, self.options.n_starts), np.random.default_rng(0)
+        options = replace(self.options, n_starts=count, rng=rng, verbose=False)
+        return search(StandIn.of(problem.data, model), problem, None, options)[0]
+
     def _result(self, run: Run, runs: list[Run]) -> AnyFit:
         problem, model = self.problem, self.model
         core, fields = identify(problem, model, run.parameters)
         noise = float(np.finfo(problem.placement.dtype).eps) * problem.data.total
-        rivals = rivals_of(run, runs, noise, problem.total, partial(_likeness, model))
-        fields |= history(run, runs, fields["loss"], problem.unit, _remedy(model))
-        return with_support_checked(self.build(core, rivals=rivals, **fields))
-
-
-def _remedy(model: Model) -> str:
-    if model.terms:
-        return (
-            "A component may be imitating a term that offsets lacks: add a further "
-            "term, lower the rank, or put tlx.Orthogonal() on a mode of a CP model."
+        rivals = rivals_of(
+            run,
+            runs,
+            noise,
+            problem.total,
+            partial(_likeness, model),
+            lambda each: model.own_penalty(each.parameters),
         )
-    if not model.diagonal and model.core_mask is None:
-        return "Lower the ranks, or leave out levels that have few observed cells."
-    return "Lower the rank, or put tlx.Orthogonal() on a mode."
+        remedy = partial(remedy_for, problem, model, run.parameters, self._trial)
+        loss = fields["loss"] + fields["penalty"]
+        fields |= history(run, runs, loss, problem.loss_unit, remedy)
+        return with_support_checked(self.build(core, rivals=rivals, **fields))
 
 
 def search(
@@ -134,10 +140,7 @@ def _likeness(model: Model, first: Parameters, second: Parameters) -> float:
     if model.diagonal:
         products = np.prod([cosines(a.T, b.T) for a, b in pairs.values()], axis=0)
         return float(matched(products).mean())
-    found = (
-        column_likeness(*pair, model.core_mask is None and model.updaters[mode].linear)
-        for mode, pair in pairs.items()
-    )
+    found = (column_likeness(*pair, model.rotates(m)) for m, pair in pairs.items())
     return float(np.concatenate([*found]).mean())
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from math import ceil
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ...backend import Array, fetch, on_host
 from ...constraints import Constraint, Fixed, Unconstrained
@@ -20,6 +21,7 @@ def draw_starts(target: StandIn, count: int, options: Options) -> list[Parameter
     """Return ``count`` starts for a stand-in, the most promising first."""
     model, original = target.model, target.original
     plain = all(each.linear or isinstance(each, Fixed) for each in model.updaters)
+    plain &= not model.non_negative
     if count == 0 or (plain and target.data.is_complete):
         return _plain_starts(model, target.data, count, options.rng)
     # A quick fit without the hard parts shows where to look, and with which signs.
@@ -28,6 +30,7 @@ def draw_starts(target: StandIn, count: int, options: Options) -> list[Parameter
         for each in original.updaters
     ]
     relaxed_model = original.on(original.shape, relaxed, original.bases)
+    relaxed_model.non_negative = False
     pilot = filled(replace(target, original=relaxed_model))
     pilot = pilot.truncated() if pilot.is_large() else pilot
     pilot = pilot if target.data.is_complete else pilot.without_offsets()
@@ -46,7 +49,9 @@ def draw_starts(target: StandIn, count: int, options: Options) -> list[Parameter
         else _random_start(model, target.data, options.rng)
         for at, run in enumerate(pilots)
     ]
-    return _oriented(model, starts)
+    if model.non_negative:
+        return [_without_signs(model, target.data, start) for start in starts]
+    return _oriented(model, [_assigned(model, start) for start in starts])
 
 
 def filled(target: StandIn) -> StandIn:
@@ -95,13 +100,48 @@ def _rational_start(model: Model, data: Dense, rng: np.random.Generator) -> Para
     return Parameters(fetch(rest.values), tuple(factors))
 
 
+def _without_signs(model: Model, data: Dense, start: Parameters) -> Parameters:
+    """Return a start that a non-negative core can use."""
+    pairs = zip(start.factors, model.updaters, strict=True)
+    factors = tuple(
+        f if f is None or isinstance(updater, Fixed) else np.abs(f)
+        for f, updater in pairs
+    )
+    return Parameters(model.starting_core(data, factors), factors)
+
+
+def _assigned(model: Model, start: Parameters) -> Parameters:
+    """Order the components to suit a mode in which each has a constraint of its own."""
+    ordered = [m for m, each in enumerate(model.updaters) if each.keeps_order]
+    if len(ordered) != 1 or ordered[0] not in model.free_modes() or model.core_mask:
+        return start
+    [mode] = ordered
+    rows, signs = start.factors[mode], np.array([1, -1])[:, None, None]
+    # What the other modes keep of a component, if their signs multiply to 1 or to -1.
+    kept = np.ones((2, len(rows)))
+    if model.diagonal:
+        kept = 1.0 * (signs[:, 0] * start.core >= 0)
+        for other in {*model.free_modes()} - {mode}:
+            own = _allowed(model.updaters[other], signs * start.factors[other])
+            kept = np.maximum(kept * own[0], kept[::-1] * own[1])
+    everywhere = signs[..., None] * rows[:, None] * np.ones((len(rows), 1))
+    scores = (_allowed(model.updaters[mode], everywhere) * kept[..., None]).max(0)
+    order = linear_sum_assignment(scores.T, maximize=True)[1]
+    if model.diagonal:
+        return Parameters(start.core[order], tuple(f[order] for f in start.factors))
+    core = start.core.take(order, mode)
+    return start.with_factor(mode, rows[order])._replace(core=core)
+
+
 def _oriented(model: Model, starts: list[Parameters]) -> list[Parameters]:
     """Give each constrained component the sign that its constraint suits better."""
     modes = [m for m in model.free_modes() if not model.updaters[m].sign_free]
     if not modes:
         return starts
     leads = [
-        _lead(model.updaters[mode], np.array([start.factors[mode] for start in starts]))
+        lead_of(
+            model.updaters[mode], np.array([start.factors[mode] for start in starts])
+        )
         for mode in modes
     ]
     return [
@@ -132,7 +172,11 @@ def _with_signs(
     return start
 
 
-def _lead(updater: Constraint, rows: Array) -> Array:
+def lead_of(updater: Constraint, rows: Array) -> Array:
     """Return how much more of each row is allowed than of its negative."""
+    return _allowed(updater, rows) - _allowed(updater, -rows)
+
+
+def _allowed(updater: Constraint, rows: Array) -> Array:
     with on_host():
-        return (updater.project(rows) ** 2 - updater.project(-rows) ** 2).sum(-1)
+        return (updater.project(rows) ** 2).sum(-1)

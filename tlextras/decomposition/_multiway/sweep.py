@@ -81,16 +81,18 @@ class Filled(NamedTuple):
 class Imputed(Direct):
     """Fill the missing cells from the model, and update as for complete data.
 
-    That crawls where a slab is mostly missing. There, exact updates of the factors
+    A cell of less than full weight is filled for the rest. That crawls where a slab is
+    mostly missing. There, exact updates of the factors
     and of the offsets on the observed cells follow.
     """
 
-    _DATA = (*Direct._DATA, "counts", "gaps")
+    _DATA = (*Direct._DATA, "counts", "gaps", "plain")
 
     def __init__(self, model: Model, data: Dense) -> None:
         super().__init__(model, data)
         self.counts = tuple(data.counts(term) for term in model.terms)
-        self.gaps, modes = data.weights == 0, range(len(data.shape))
+        self.gaps = 1 - data.weights if data.graded else data.weights == 0
+        self.plain, modes = data.unweighted(), range(len(data.shape))
         self.sparse = any(data.observed_share(mode).min() < 0.5 for mode in modes)
 
     def __call__(self, parameters: Filled) -> tuple[Filled, Tensor, Tensor]:
@@ -107,19 +109,20 @@ class Imputed(Direct):
         solution, _ = model.improve(filled, parameters.model)
         offsets = _differences(means, model_means(solution, terms))
         if self.sparse:
-            rest = (data - sum(offsets)) * weights
+            rest = (self.plain - sum(offsets)) * weights
             solution, _ = model.improve(rest, solution, weights)
         excess = _values(solution, offsets)
-        excess -= data
-        excess *= weights
+        excess -= self.plain
         for at, count in enumerate(self.counts if self.sparse else ()):
-            step = term_sums(excess, terms[at]) / tl.where(count > 0, count, 1.0)
-            offsets[at], excess = offsets[at] - step, excess - step * weights
+            sums = term_sums(excess * weights, terms[at])
+            step = sums / tl.where(count > 0, count, 1.0)
+            offsets[at], excess = offsets[at] - step, excess - step
         if self.sparse:
             own = model_means(solution, terms)
             means = [a + b for a, b in zip(offsets, own, strict=True)]
         excess *= excess
-        loss = excess.reshape(len(excess), -1).sum(-1)
+        excess *= weights
+        loss = excess.reshape(len(excess), -1).sum(-1) + model.penalty(solution)
         return Filled(solution, tuple(means)), loss, model.squares(solution)
 
     def cells(self) -> tuple[int, int]:

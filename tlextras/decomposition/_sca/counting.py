@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backend import Array
+from ...constraints import Constraint, Orthogonal, Sparse, Spline
 from .._jacobian import extended, numerical_rank
 
 
@@ -42,6 +43,16 @@ def count_parameters(
     if rows is None:
         return count
     return count + int((rows * depth - depth * (depth + 1) // 2).sum())
+
+
+def count_held(constraint: Constraint, shape: Sequence[int], mixable: bool) -> int:
+    """Return how many parameters a constraint takes from a matrix."""
+    size, rank = shape
+    if isinstance(constraint, Spline):
+        return rank * (size - constraint.n_coefficients())
+    if isinstance(constraint, Sparse):  # some zeros only use up a rotation
+        return rank * max(0, size - constraint.n_nonzero - mixable * (rank - 1))
+    return rank * (rank - 1) // 2 * (isinstance(constraint, Orthogonal) and not mixable)
 
 
 def _structure_rank(mask: Array, fixed_weights: bool, sizes: Sequence[int]) -> int:

@@ -6,6 +6,9 @@ import numpy as np
 
 from ...backend import Array
 from .._signs import largest_entry_signs, signs_of
+from .rules import Rule, Rules
+
+_PLAIN = Rules.plain(True)
 
 
 @dataclass(frozen=True)
@@ -71,29 +74,42 @@ class Parts:
         return parts.rescaled(np.ones(len(squares)), np.abs(parts.core).max((0, 1)))
 
 
-def principal(parts: Parts) -> Parts:
-    """Turn a solution with orthonormal modes to the principal axes of its core."""
-    slabs = (
-        np.moveaxis(parts.core, m, 0).reshape(n, -1)
-        for m, n in enumerate(parts.core.shape)
-    )
-    return parts.turned(*(np.linalg.eigh(slab @ slab.T)[1][:, ::-1] for slab in slabs))
+def principal(parts: Parts, rules: Rules) -> Parts:
+    """Turn the orthonormal modes of a solution with a free core to principal axes.
+
+    The components of the others are ordered by size.
+    """
+    turns, ranks = [], parts.core.shape
+    for mode, rule in enumerate((Rule(True), rules.loadings, rules.weights)):
+        slab = np.moveaxis(parts.core, mode, 0).reshape(ranks[mode], -1)
+        turn = np.eye(len(slab))[:, _order(rule, (slab**2).sum(1))]
+        turns.append(np.linalg.eigh(slab @ slab.T)[1][:, ::-1] if rule.mixes else turn)
+    return parts.turned(*turns)
 
 
-def signed(parts: Parts) -> Parts:
-    """Apply the sign rule of SCA-T3."""
-    variables = largest_entry_signs(parts.loadings.T)
+def _order(rule: Rule, sizes: Array) -> Array:
+    kept = rule.constraint is not None and rule.constraint.keeps_order
+    return np.argsort(0 * sizes if kept else -sizes, kind="stable")
+
+
+def _signs(rule: Rule, rows: Array) -> Array:
+    return largest_entry_signs(rows) if rule.sign_free else np.ones(len(rows))
+
+
+def signed(parts: Parts, rules: Rules = _PLAIN) -> Parts:
+    """Apply the sign rule of SCA-T3, as far as the constraints leave signs free."""
+    variables = _signs(rules.loadings, parts.loadings.T)
     core = parts.core * variables[:, None]
     scores = largest_entry_signs(core[..., 0])
     core = core * scores[:, None, None]
-    sets = largest_entry_signs(core.reshape(-1, core.shape[2]).T)
+    sets = _signs(rules.weights, core.reshape(-1, core.shape[2]).T)
     parts = Parts(
         core * sets,
         parts.loadings * variables,
         parts.weights * sets,
         parts.turns * scores,
     )
-    return parts.flipped(signs_of(parts.weights[:, 0]))
+    return parts if rules.weights.constraint else with_set_signs(parts, "t3")
 
 
 def by_component(
@@ -103,6 +119,7 @@ def by_component(
     n_obs: Array,
     model: str,
     ordered: bool = True,
+    rules: Rules = _PLAIN,
 ) -> Parts:
     """Report one of the four earlier models, whose core is the identity.
 
@@ -110,8 +127,10 @@ def by_component(
     """
     sizes = np.sqrt(n_obs @ weights**2 / n_obs.sum())
     loadings, weights = loadings * sizes, weights / np.where(sizes > 0, sizes, 1)
-    order = np.argsort(-(loadings**2).sum(0), kind="stable") if ordered else slice(None)
-    signs = largest_entry_signs(loadings.T)
+    sizes = (loadings**2).sum(0) * ordered
+    kept = rules.weights.constraint is not None and rules.weights.constraint.keeps_order
+    order = _order(rules.weights if kept else rules.loadings, sizes)
+    signs = _signs(rules.loadings, loadings.T)
     loadings, weights, turns = (
         (loadings * signs)[:, order],
         weights[:, order],
@@ -121,11 +140,11 @@ def by_component(
     core = np.zeros((rank,) * 3)
     core[np.diag_indices(rank, 3)] = 1
     parts = Parts(core, loadings, weights, turns)
-    if model == "pf2":
-        parts = with_set_signs(parts, model)
-        signs = signs_of(parts.weights.sum(0))
-        return replace(parts, weights=parts.weights * signs, turns=parts.turns * signs)
-    return with_set_signs(parts, model)
+    parts = parts if rules.weights.constraint else with_set_signs(parts, model)
+    if not rules.weights.sign_free:
+        return parts
+    signs = signs_of(parts.weights.sum(0))
+    return replace(parts, weights=parts.weights * signs, turns=parts.turns * signs)
 
 
 def with_set_signs(parts: Parts, model: str) -> Parts:

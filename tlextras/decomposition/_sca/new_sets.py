@@ -1,54 +1,117 @@
-"""Scores of sets that a model was not fitted to."""
+"""Scores and weights of sets that a model was not fitted to."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import HOST, Array, Placement, Tensor, fetch, map_tuples
+from ...backend import HOST, Array, Tensor, fetch, map_tuples, on_host
 from ...backend.linalg import symmetric_root
+from ...constraints import NonNegative
+from ...constraints.combining import has_floor
 from ...data.dense import Dense
-from ...data.sets import Sets
+from ...data.rows import Rows
+from ...data.sets import Sets, read_sets
 from ...solver import N_ITER_MAX, Options, Run, run_als
 from .._multiway.scores import score_rows
-from .identification import Parts, with_set_signs
+from .identification import with_set_signs
 from .reweighting import best_weights
+from .rules import Rule, Rules
 from .scores import orthonormal_bases, scores_of
 from .stack import Stack
-from .structure import check_rows
+from .structure import Structure, check_rows
 from .sweep import Pooled, Solution, Structured
 
 
-def score_new_sets(
-    sets: Sets, model: str, parts: Parts, covariance: Array, placement: Placement
-) -> list[Tensor]:
-    """Return each set's A_k, whose covariance matrix is the given one."""
-    loadings, stack = parts.loadings / sets.unit, Stack.of(sets.rows, sets.centred)
+class Scored(NamedTuple):
+    """New sets in their own ``unit``, and their model under a fit."""
+
+    sets: Sets
+    scores: Tensor  # as chunks
+    weights: Array  # (K, R)
+    patterns: Array  # (K, P, J), which multiply the scores
+
+    def mean_squares(self) -> Array:
+        """Return the mean of each set's squared residuals."""
+        rows = self.sets.rows
+        counts = fetch(rows.column_sums(rows.weights)) + 0 * self.patterns[:, 0]
+        losses = rows.losses(self.scores, self.patterns)
+        return losses * self.sets.unit**2 / counts.sum(1)
+
+    def spreads(self, model: str) -> Array:
+        """Return the weights, or without any the root mean squares of the scores."""
+        if model not in ("p", "ecp"):
+            return self.weights
+        rows = self.sets.rows
+        squares = fetch(rows.column_sums(self.scores * self.scores))
+        return np.sqrt(squares / self.sets.n_obs[:, None])
+
+
+def score_sets(fit: Any, new: Any) -> Scored:
+    """Find each set's A_k, with the covariances that the fit has, and its weights."""
+    sets = read_sets(new, None, fit.centred, fetch(fit.scales), "new", fit.labels)
+    parts, stack = fit.parts(), Stack.of(sets.rows, sets.centred)
+    parts = replace(parts, loadings=parts.loadings / sets.unit)
+    loadings, sizes = parts.loadings, np.sqrt(sets.n_obs)
     options = Options(1, 1, 0, np.random.default_rng(0), False, stack.placement)
-    if model == "p":
-        run = Run(Solution(None, np.linalg.qr(loadings)[0].T, None, stack.zero_fill()))
+    rules, ones = _rules(fit, len(sizes)), np.ones((len(sizes), parts.core.shape[2]))
+    if fit.model == "p":
+        with on_host():
+            rows = rules.loadings.normalised(loadings.T)[0]
+        run = Run(Solution(None, rows, None, stack.zero_fill()))
         if stack.ones is not None:
-            run_als(Pooled(stack, True), [run], options.limited(N_ITER_MAX, 1e-13))
-        rows = stack.recentred(sets, run.parameters.fill)[0].rows
-        flat = map_tuples(
-            lambda a: a.reshape(-1, len(loadings)), (rows.values, rows.weights)
-        )
-        data = Dense(flat[0], flat[1], rows.placement)
-        return rows.unpacked(score_rows(data, loadings.T, (), False), placement)
-    check_rows(sets, len(covariance))
-    root, sizes = HOST.run(symmetric_root, covariance), np.sqrt(sets.n_obs)
-    core = np.einsum("ap,pqr->raq", root, parts.core)
+            sweep: Any = Pooled(stack, rules, fill_only=True)
+            run_als(sweep, [run], options.limited(N_ITER_MAX, 1e-13))
+        sets = stack.recentred(sets, run.parameters.fill)[0]
+        scores = _pooled_scores(sets.rows, loadings, rules)
+        return Scored(sets, scores, ones, np.tile(loadings.T, (len(ones), 1, 1)))
+    check_rows(sets, len(parts.core))
+    root = HOST.run(symmetric_root, fetch(fit.score_covariances)[0])
+    core, fixed = np.einsum("ap,pqr->raq", root, parts.core), fit.model == "ecp"
     weights = np.outer(parts.weights[0] + 1e-3 * np.abs(parts.weights).max(), sizes)
-    if model == "ecp":
+    if fixed:
         core, weights = core.sum(0, keepdims=True), sizes[None]
     ranks = (core.shape[1], core.shape[2], len(core))
-    sweep = Structured(stack, ranks, fixed_weights=model == "ecp", weights_only=True)
+    sweep = Structured(stack, ranks, None, fixed, weights_only=True, rules=rules)
     run = Run(Solution(core, loadings.T, weights, stack.zero_fill()))
-    if model != "ecp":
+    if not fixed:
         run = Run(best_weights(sweep, [run.parameters], 32, options.limited(60))[0])
     run_als(sweep, [run], options.limited(N_ITER_MAX, 1e-13))
     sets, fill = stack.recentred(sets, run.parameters.fill)
     weights, rows = fetch(run.parameters.weights), sets.rows
     bases, _ = orthonormal_bases(rows, fill, loadings, np.tensordot(weights.T, core, 1))
-    found = replace(parts, weights=weights.T, turns=sizes[:, None, None] * root)
-    turns = with_set_signs(found, model).turns
-    return rows.unpacked(scores_of(rows, bases, turns)[0], placement)
+    found = replace(
+        parts,
+        weights=ones * weights.T / sizes[:, None],
+        turns=sizes[:, None, None] * root,
+    )
+    found = found if rules.weights.constraint else with_set_signs(found, fit.model)
+    scores = scores_of(rows, bases, found.turns)[0]
+    return Scored(sets, scores, found.weights, found.mixes() @ loadings.T)
+
+
+def _rules(fit: Any, n_sets: int) -> Rules:
+    """Keep the ridge, and of the constraints what concerns a set by itself."""
+    free = Structure.of(fit.model, fit.rank, fit.core_mask).mask() is None
+    loadings, weights = (fit.constraints.get(n) for n in ("loadings", "set_weights"))
+    floor = NonNegative() if has_floor(weights) else None
+    shape = fit.core.shape[2], n_sets
+    return Rules(
+        Rule(free and (loadings is None or loadings.linear)),
+        Rule(free and (weights is None or weights.linear), floor, shape),
+        fit.ridge,
+    )
+
+
+def _pooled_scores(rows: Rows, loadings: Array, rules: Rules) -> Tensor:
+    flat = map_tuples(
+        lambda a: a.reshape(-1, len(loadings)), (rows.values, rows.weights)
+    )
+    shrinking = None
+    if rules.ridge is not None:
+        with on_host():
+            gram = rules.loadings.separate(loadings.T @ loadings)
+            shrinking = symmetric_root(rules.ridge * gram)
+    data = Dense(flat[0], flat[1], rows.placement)
+    scores = score_rows(data, loadings.T, (), False, shrinking)
+    return rows.placement.put(scores.reshape(*rows.values.shape[:2], -1))

@@ -7,25 +7,53 @@ import numpy as np
 from ...backend import Array, Tensor, fetch, on_host
 from ...data.sets import Sets
 from ...solver import with_batch, without_batch
+from .._result import FrozenDict, warn_if_vanished
 from .identification import Parts, by_component, principal, signed
+from .rules import Rules
 from .scores import orthonormal_bases, scores_of
 from .stack import Stack, principal_axes
 from .structure import Structure
-from .sweep import Solution, Structured
+from .sweep import Pooled, Solution, Structured
 
 
 def pooled_parts(
-    sets: Sets, stack: Stack, solution: Solution, fill: Tensor | None
+    sets: Sets, sweep: Pooled, solution: Solution, fill: Tensor | None
 ) -> tuple[Tensor, Parts]:
-    """Return an orthonormal basis of all scores of SCA-P, and its principal parts."""
-    axes = np.linalg.qr(fetch(solution.loadings).T)[0].T
-    small, rank = Stack.projected(stack.completed(solution.fill), axes), len(axes)
-    loadings = axes.T @ principal_axes(small.roots, rank)[1].T
-    bases, targets = orthonormal_bases(sets.rows, fill, loadings, np.eye(rank)[None])
-    size, count = np.sqrt(sets.n_obs.sum()), len(sets.n_obs)
+    """Return an orthonormal basis of all scores of SCA-P, and its parts."""
+    rows, rules = fetch(solution.loadings), sweep.rules
+    rank, count, size = len(rows), len(sets.n_obs), np.sqrt(sets.n_obs.sum())
+    if rules.loadings.mixes:
+        axes = np.linalg.qr(rows.T)[0].T
+        small = Stack.projected(sweep.stack.completed(solution.fill), axes)
+        rows = principal_axes(small.roots, rank)[1] @ axes
+    with on_host():
+        dual = sweep.dual(rows)
+    bases, [mix] = orthonormal_bases(sets.rows, fill, dual.T, np.eye(rank)[None])
     turns = np.tile(size * np.eye(rank), (count, 1, 1))
-    loadings = loadings @ targets[0].T / size
-    return bases, by_component(loadings, np.ones((count, rank)), turns, sets.n_obs, "p")
+    ones = np.ones((count, rank))
+    if rules.loadings.mixes:
+        loadings = rows.T @ mix.T / size
+        return bases, by_component(loadings, ones, turns, sets.n_obs, "p", rules=rules)
+    return bases, _correlated(mix, rows.T / size, ones, turns, sets.n_obs, "p", rules)
+
+
+def _correlated(
+    columns: Array,
+    loadings: Array,
+    weights: Array,
+    turns: Array,
+    n_obs: Array,
+    model: str,
+    rules: Rules,
+) -> Parts:
+    """Report a model whose scores are the orthonormal ones times some ``columns``."""
+    lengths = np.linalg.norm(columns, axis=0)
+    unit = np.where(
+        lengths > 0, columns / np.maximum(lengths, 1e-300), np.eye(len(lengths))
+    )
+    return by_component(
+        loadings * lengths, weights, turns @ unit, n_obs, model, rules=rules
+    )
 
 
 def structured_parts(
@@ -45,23 +73,20 @@ def structured_parts(
     turns = sizes[:, None, None] * np.eye(structure.ranks[0])
     core, loadings = np.moveaxis(solution.core, 0, 2), solution.loadings.T
     parts = Parts(core, loadings, solution.weights.T / sizes[:, None], turns)
+    rules, rest = sweep.rules, (sets.n_obs, structure.model)
     if structure.model in ("pf2", "ind"):
         columns = np.einsum("prr->pr", core)
-        lengths = np.linalg.norm(columns, axis=0)
-        turns = turns @ np.where(
-            lengths > 0, columns / np.maximum(lengths, 1e-300), np.eye(len(core))
-        )
-        return bases, by_component(
-            loadings, parts.weights * lengths, turns, sets.n_obs, structure.model
-        )
+        return bases, _correlated(columns, loadings, parts.weights, turns, *rest, rules)
     if structure.model == "ecp":
-        left, values, right = np.linalg.svd(parts.mixes()[0])
-        ones = np.ones((len(sizes), len(values)))
+        mix, ones = parts.mixes()[0], np.ones((len(sizes), len(core)))
+        if not rules.loadings.mixes:
+            return bases, _correlated(mix, loadings, ones, turns, *rest, rules)
+        left, values, right = np.linalg.svd(mix)
         return bases, by_component(
-            loadings @ right.T * values, ones, turns @ left, sets.n_obs, "ecp"
+            loadings @ right.T * values, ones, turns @ left, *rest
         )
-    parts = principal(parts) if structure.core_mask is None else parts
-    return bases, signed(parts.as_in_paper(sets.n_obs, np.eye(len(core))))
+    parts = principal(parts, rules) if structure.core_mask is None else parts
+    return bases, signed(parts.as_in_paper(sets.n_obs, np.eye(len(core))), rules)
 
 
 def fields_of(
@@ -77,7 +102,17 @@ def fields_of(
     masks = rows.masks(sets.placement)
     covariances = products / wide.put(1.0 * sets.n_obs[:, None, None])
     keep, listed = sets.placement.keep, rows.unpacked(scores, sets.placement)
+    terms = parts.core**2 * (parts.loadings**2).sum(0)[:, None]
+    terms = terms * (sets.n_obs @ parts.weights**2)
+    if structure.constraints:
+        floor = float(np.finfo(sets.placement.dtype).eps) ** 1.5 * totals.sum()
+        for sums in (terms.sum((0, 2)), terms.sum((0, 1))):
+            if warn_if_vanished(sums <= floor):
+                break
     return {
+        "constraints": FrozenDict(structure.constraints),
+        "ridge": structure.ridge,
+        "penalty": structure.ridge * float(terms.sum()) * sets.unit**2,
         "model": structure.model,
         "rank": structure.ranks if structure.model == "t3" else structure.ranks[0],
         "loadings": keep(parts.loadings * sets.unit),

@@ -1,20 +1,20 @@
 """The result of `sca` and `sca_from_covariances`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ...backend import Array, Placement, Tensor, fetch, to_host
+from ...constraints import Constraint
 from ...data.rows import Chunks, Rows
-from ...data.sets import read_sets
-from .._result import Fit, Labelled, largest_terms
+from .._result import Fit, FrozenDict, Labelled, largest_terms
 from .._unobserved import Support
-from .counting import count_parameters
+from .counting import count_held, count_parameters
 from .identification import Parts
-from .new_sets import score_new_sets
+from .new_sets import score_sets
 from .structure import Structure
 
 
@@ -39,7 +39,8 @@ class SCAFit(Fit):
     identity as their core, and SCA-P and SCA-ECP have weights of one.
 
     The largest entry of each column of the loadings is positive, and so is the
-    first weight of each set. Under SCA-IND all weights are.
+    first weight of each set. Under SCA-IND all weights are. A constraint goes before
+    these rules.
 
     Attributes
     ----------
@@ -52,14 +53,16 @@ class SCAFit(Fit):
         An empty row has scores of zero. With P > Q, the data determine only
         :math:`A_k \sum_r c_{kr} G_r`; the other P - Q directions are arbitrary.
     score_covariances : tensor of shape (K, P, P)
-        :math:`A_k'A_k / N_k`. The identity, except under SCA-P and SCA-PF2, and
-        after an oblique rotation.
+        :math:`A_k'A_k / N_k`. The identity, except under SCA-P and SCA-PF2,
+        under SCA-ECP with constrained loadings, and after an oblique rotation.
     fit_per_set : tensor of shape (K,)
         The explained percentage of each set's sum of squares.
     n_obs : tuple of int
         N_k, which does not count empty rows. Ones for covariances weighed equally.
     means, scales : tensors of shapes (K, J) and (J,)
         The means of the model, if it is centred, and what scaling divided by.
+    constraints : mapping
+        ``{"loadings": ..., "set_weights": ...}``, as far as there are any.
     """
 
     model: str
@@ -76,6 +79,16 @@ class SCAFit(Fit):
     centred: bool
     core_mask: Array | None = None
     row_labels: tuple[Array | None, ...]
+    constraints: Mapping[str, Constraint] = field(
+        default_factory=lambda: FrozenDict({})
+    )
+
+    @property
+    def free_core(self) -> bool:
+        """Whether neither a mask nor a constraint forbids every rotation."""
+        rule = self.constraints.get("loadings")
+        held = self.model != "t3" and rule is not None and not rule.linear
+        return self.core_mask is None and not held
 
     @property
     def placement(self) -> Placement:
@@ -160,8 +173,12 @@ class SCAFit(Fit):
         if mask is None and self.model != "p":
             mask = np.ones((depth, height, rank), bool)
         rows = None if self.scores is None else np.array(self.n_obs) - self.centred
-        return count_parameters(
+        count = count_parameters(
             mask, self.model == "ecp", rank, len(self.loadings), len(self.n_obs), rows
+        )
+        return count - sum(
+            count_held(each, getattr(self, name).shape, structure.mask() is None)
+            for name, each in self.constraints.items()
         )
 
     def _patterns(self) -> Array:
@@ -194,35 +211,42 @@ class SCAFit(Fit):
             self.placement.put(pattern.T @ inner @ pattern) for pattern, inner in sets
         ]
 
-    def transform(self, new: Any) -> list[Tensor]:
-        """Return the least-squares scores of new sets.
+    def transform(self, new: Any, *, mode: int | str = 0) -> Any:
+        """Return the least-squares scores of new sets, or their weights.
 
         Each is centred by its own means and divided by this fit's scales. The
         loadings and the core stay as they are, and the set gets weights of its own.
+        They meet the same ``ridge``, and of a constraint only non-negativity.
 
         Parameters
         ----------
         new : list or dict of arrays of shape (N_k, J)
             NaN marks a missing cell.
+        mode : {0, "scores", 2, "set_weights"}, default 0
 
         Returns
         -------
-        list of tensors of shape (N_k, P)
+        list of tensors of shape (N_k, P), or weights of shape (K, R)
 
         Examples
         --------
         >>> import numpy as np, tlextras as tlx
         >>> sets = list(np.random.default_rng(0).normal(size=(4, 30, 5)))
         >>> fit = tlx.sca(sets[:3], 2, model="ind", random_state=0)
-        >>> fit.transform(sets[3:])[0].shape
-        (30, 2)
+        >>> fit.transform(sets[3:])[0].shape, fit.transform(sets[3:], mode=2).shape
+        ((30, 2), (1, 2))
         """
-        sets = read_sets(
-            new, None, self.centred, _host(self.scales), "new", self.labels
-        )
-        covariance = _host(self.score_covariances)[0]
-        parts = self.parts()
-        return score_new_sets(sets, self.model, parts, covariance, self.placement)
+        named = {"scores": 0, "row": 0, "loadings": 1, "set_weights": 2, "set": 2}
+        mode = named.get(mode, mode) if isinstance(mode, str) else mode
+        if (mode := self.labels.mode(mode, "mode")) == 1:
+            raise ValueError(
+                "SCA takes no new variables. mode must be 0 for the scores of new "
+                "sets, or 2 for their weights."
+            )
+        found = score_sets(self, new)
+        if mode:
+            return self.placement.put(found.weights)
+        return found.sets.rows.unpacked(found.scores, self.placement)
 
     def _dims(self) -> list[str]:
         return ["row", "variable", "set"]
@@ -279,11 +303,13 @@ class SCAFit(Fit):
     def _details(self) -> list[tuple[str, str]]:
         percents = _host(self.fit_per_set)
         ends = [int(percents.argmin()), int(percents.argmax())]
+        listed = [f"{name}: {each!r}" for name, each in self.constraints.items()]
         named = zip(percents[ends], self.labels.texts(2, ends), strict=True)
         return [
             (
                 "fit per set",
                 " to ".join(f"{value:.1f}% (set {name})" for value, name in named),
             ),
+            *[("constraints", "; ".join(listed))] * bool(listed),
             ("largest terms", largest_terms(self._term_percents())),
         ]

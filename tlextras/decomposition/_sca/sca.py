@@ -1,15 +1,13 @@
 """`sca` and `sca_from_covariances`, and their arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ...constraints import Constraint
 from ...data.checks import Seed, check_flag
 from ...data.covariances import read_covariances
 from ...data.sets import read_sets
-from ...solver import (
-    N_ITER_MAX,
-    TOL,
-)
+from ...solver import N_ITER_MAX, TOL
 from .result import SCAFit
 from .structure import read_structure
 from .task import SetsTask
@@ -22,7 +20,9 @@ def sca(
     model: str = "t3",
     center: bool = True,
     scale: bool = False,
+    constraints: Mapping[str, Constraint | Sequence[Constraint]] | None = None,
     core_mask: Any = None,
+    ridge: float = 0.0,
     mask: Any = None,
     init: SCAFit | None = None,
     n_starts: int | None = None,
@@ -57,8 +57,14 @@ def sca(
         estimated with the model.
     scale : bool, default False
         Scale each column to a mean square of one over all sets together.
+    constraints : dict, optional
+        ``{"loadings": ..., "set_weights": ...}``, each as for a mode of `parafac`, but
+        not `Fixed`. With ``NonNegative()`` weights, SCA-PF2 is the PARAFAC2 of
+        chemistry.
     core_mask : boolean array of shape (P, Q, R), optional
         False holds an entry of the core at zero. The scores stay uncorrelated.
+    ridge : float, default 0
+        As for `parafac`: a penalty on the sum of squares of the separate terms.
     mask : list or dict of arrays of shape (N_k, J), optional
         1 or True where a cell is observed.
     init : SCAFit, optional
@@ -86,7 +92,7 @@ def sca(
     >>> round(fit.fit_percent, 4), fit.loadings.shape, fit.scores[1].shape
     (100.0, (6, 3), (80, 3))
     """
-    choices = model, center, scale, core_mask
+    choices = model, center, scale, constraints, core_mask, ridge
     return sca_task(
         sets,
         rank,
@@ -107,7 +113,9 @@ def sca_task(
     model: str,
     center: bool,
     scale: bool,
+    constraints: Any,
     core_mask: Any,
+    ridge: Any,
     mask: Any,
     init: Any,
     **run: Any,
@@ -116,7 +124,8 @@ def sca_task(
     read = read_sets(
         sets, mask, check_flag(center, "center"), check_flag(scale, "scale")
     )
-    return SetsTask(read, read_structure(model, rank, core_mask, read), init, **run)
+    structure = read_structure(model, rank, core_mask, read)
+    return SetsTask(read, structure, constraints, ridge, init, **run)
 
 
 def sca_from_covariances(
@@ -125,7 +134,9 @@ def sca_from_covariances(
     *,
     model: str = "t3",
     n_obs: Any = None,
+    constraints: Mapping[str, Constraint | Sequence[Constraint]] | None = None,
     core_mask: Any = None,
+    ridge: float = 0.0,
     init: SCAFit | None = None,
     n_starts: int | None = None,
     n_iter_max: int = N_ITER_MAX,
@@ -143,7 +154,7 @@ def sca_from_covariances(
     covariances : list or dict of arrays of shape (J, J)
         They may be singular, or indefinite by as much as rounding to two decimals
         of a correlation can cause.
-    rank, model, core_mask, init
+    rank, model, constraints, core_mask, ridge, init
         As for `sca`.
     n_obs : list or dict of int, optional
         The sizes N_k, for covariances with the divisor N_k. The result then equals
@@ -169,6 +180,8 @@ def sca_from_covariances(
     return SetsTask(
         read,
         structure,
+        constraints,
+        ridge,
         init,
         n_starts=n_starts,
         n_iter_max=n_iter_max,

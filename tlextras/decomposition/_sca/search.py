@@ -1,16 +1,17 @@
 """Run the starts of an SCA fit.
 
 They run on the sets projected on the leading SCA-P loadings, where a sweep is
-cheap, and the best are polished on the data.
+cheap, and the best are polished on the data. A constraint that the search there cannot
+keep comes in afterwards, when all starts go on to the data.
 """
 
 from dataclasses import replace
 
 from ...backend import Array, Tensor, fetch, map_arrays
-from ...solver import Options, Route, Run, refine, run_als
+from ...solver import Options, Route, Run, Status, refine, run_als
 from .explorer import Explorer
 from .stack import Stack, cross_products, principal_axes
-from .starts import Starts
+from .starts import Starts, obeying
 from .sweep import Pooled, Solution, Structured
 
 _NEARBY = 15  # disturbed copies of the start of a resample
@@ -21,6 +22,21 @@ def pooled_start(stack: Stack, rank: int) -> Solution:
     """Return SCA-P of the sets with zeros, their means, in the missing cells."""
     fill = stack.zero_fill()
     return Solution(None, principal_axes(stack.completed(fill), rank)[1], None, fill)
+
+
+def search_pooled(
+    sweep: Pooled, rank: int, init: Solution | None, options: Options
+) -> list[Run]:
+    """Return the runs of SCA-P, which needs several only under a constraint."""
+    stack, rule = sweep.stack, sweep.rules.loadings
+    if stack.rows is None and rule.constraint is None:
+        return [Run(pooled_start(stack, rank), [0.0], status=Status.CONVERGED)]
+    runs = [] if init is None else [Run(init)]
+    if count := (1 if rule.mixes else options.n_starts) - len(runs):
+        starts = [pooled_start(stack, rank)] * count
+        runs += map(Run, obeying(sweep.rules, starts, options.rng))
+    run_als(sweep, runs, replace(options, n_starts=len(runs)))
+    return runs
 
 
 def _imputed(stack: Stack, rank: int, options: Options) -> Tensor | None:
@@ -83,6 +99,9 @@ def search(
     grams = fetch(stack.placement.run(cross_products, sets, axes[:rank]))
     axes = axes[: max(rank, (squares > 1e-12 * squares[0]).sum())]
     small = sweep.on(Stack.projected(sets, axes))
+    # Under a mask, weights of one sign leave no choice of signs to search.
+    signed = sweep.mask is not None and not sweep.rules.weights.sign_free
+    small.rules = sweep.rules.relaxed(weights_too=not signed)
     small.passes = 1  # a second costs more here than it gains
     small.stack = map_arrays(options.site(small.work()).put, small.stack)
     starts, lost = Starts(small, grams, n_obs, options.rng), squares[len(axes) :].sum()
@@ -92,15 +111,21 @@ def search(
         return solution._replace(loadings=fetch(solution.loadings) @ axes, fill=fill)
 
     if options.n_iter_max < 50 or options.tol == 0:  # all sweeps go to the data
-        runs += [Run(lift(start)) for start in starts.first(count)]
+        lifted = [*map(lift, starts.first(count))]
+        runs += map(Run, obeying(sweep.rules, lifted, options.rng))
         run_als(sweep, runs, options)
         return runs
     if runs:
         run_als(sweep, runs, options)
-    found = [Run(start) for start in explorer.explore(count)]
+    found = [*map(Run, starts.first(count) if signed else explorer.explore(count))]
     budget = options.n_iter_max // 20 * 10
     if len(found) < count:  # the others cannot win, and stop after one sweep
         found += map(Run, starts.first(count)[1:])
         budget = 1
     run_als(small, found, options.limited(budget), stage="compressed")
+    if small.rules.count() < sweep.rules.count():
+        lifted = [lift(run.parameters) for run in found]
+        found = [*map(Run, obeying(sweep.rules, lifted, options.rng))]
+        run_als(sweep, found, options)
+        return runs + found
     return runs + refine(_Direct(sweep, options), found, lift, float(lost), options)

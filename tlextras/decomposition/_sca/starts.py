@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import HOST, Array, on_host
+from ...backend import HOST, Array, fetch, on_host
 from ...backend.linalg import symmetric_root
 from ...solver import with_batch, without_batch
-from .._signs import largest_entry_signs
+from .._multiway.starts import lead_of
+from .._signs import largest_entry_signs, signs_of
+from .rules import Rule, Rules
 from .stack import principal_axes
 from .sweep import Solution, Structured
 
@@ -35,7 +37,8 @@ class Starts:
         weights = rng.standard_normal((depth, n_sets))
         if self.sweep.mask is not None:
             core = core * self.sweep.mask.mask
-            if rng.random() < 0.5:  # weights are often all positive
+            # Weights are often all positive.
+            if rng.random() < 0.5 or not self.sweep.rules.weights.sign_free:
                 weights = np.abs(weights)
             loadings = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ loadings
         if self.sweep.fixed_weights:
@@ -66,6 +69,40 @@ class Starts:
         noise = 1e-8 * np.abs(roots).max() * start.core
         core, weights = nearest_mixes(self.sweep, roots, self.n_obs)
         return Solution(core + noise, loadings, weights)
+
+
+def obeying(
+    rules: Rules, starts: list[Solution], rng: np.random.Generator
+) -> list[Solution]:
+    """Return the same models, in the signs and mixtures that suit the constraints."""
+    if not rules.count():
+        return starts
+    found = []
+    for at, start in enumerate(starts):
+        core, loadings, weights = fetch(start[:3])
+        turn = _turn(rules.loadings, loadings, rng if at else None)
+        loadings = turn @ loadings
+        if core is not None:
+            core = core @ turn.T
+        if rules.weights.constraint is not None:
+            if rules.weights.could_mix:  # the sign of a whole set is free
+                weights = weights * signs_of(principal_axes(weights[None], 1)[1])
+            else:
+                weights = np.abs(weights)
+            turn = _turn(rules.weights, weights, rng if at else None)
+            weights, core = turn @ weights, np.tensordot(turn, core, 1)
+        found.append(Solution(core, loadings, weights, start.fill))
+    return found
+
+
+def _turn(rule: Rule, rows: Array, rng: np.random.Generator | None) -> Array:
+    """Return an orthogonal matrix after which a constraint allows more of some rows."""
+    turn = np.eye(len(rows))
+    if rule.constraint is None or rule.mixes:
+        return turn
+    if rule.could_mix and rng is not None:
+        turn = np.linalg.qr(rng.standard_normal(turn.shape))[0]
+    return turn * signs_of(lead_of(rule.constraint, turn @ rows))[:, None]
 
 
 def nearest_mixes(sweep: Structured, roots: Array, n_obs: Array) -> tuple[Array, Array]:

@@ -1,15 +1,18 @@
 """The five SCA models, as cases of one structure."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ...backend import Array
-from ...data.checks import check_integer, is_sequence
+from ...constraints import Constraint
+from ...data.checks import check_integer, check_number, is_sequence
 from ...data.limits import MAX_RANK
 from ...data.sets import Sets
 from .._ranks import check_products, read_core_mask
+from .rules import Rules, read_constraints, rules_for
 from .stack import Stack
 from .sweep import Structured
 
@@ -19,11 +22,14 @@ _MAX_SISTER_RANK = 70  # SCA-PF2 solves for the square of this many core entries
 
 @dataclass(frozen=True)
 class Structure:
-    """A model's name, its (P, Q, R) as swept, and a user's mask (P, Q, R)."""
+    """A model's name, its (P, Q, R) as swept, and what else a user has asked of it."""
 
     model: str
     ranks: tuple[int, int, int]
-    core_mask: Array | None = None
+    core_mask: Array | None = None  # (P, Q, R)
+    constraints: Mapping[str, Constraint] = field(default_factory=dict)
+    ridge: float = 0.0
+    rules: Rules = field(default_factory=lambda: Rules.plain(True))
 
     @classmethod
     def of(cls, model: str, rank: Any, core_mask: Array | None = None) -> "Structure":
@@ -39,9 +45,17 @@ class Structure:
         r, p, q = np.indices(self.ranks)
         return (q == r) & ((p == r) | (self.model == "pf2"))
 
+    def under(self, constraints: Any, ridge: Any, sets: Sets, stack: Stack) -> Self:
+        """Check ``constraints`` and ``ridge``."""
+        ridge = check_number(ridge, "ridge", 0)
+        found = read_constraints(constraints, sets, stack, self.model, self.ranks)
+        rules = rules_for(found, ridge, self.mask() is None, self.ranks, sets)
+        return replace(self, constraints=found, ridge=ridge, rules=rules)
+
     def sweep(self, stack: Stack) -> Structured:
         """Return the sweep of this model. SCA-P has one of its own."""
-        return Structured(stack, self.ranks, self.mask(), self.model == "ecp")
+        fixed = self.model == "ecp"
+        return Structured(stack, self.ranks, self.mask(), fixed, rules=self.rules)
 
 
 def read_structure(model: Any, rank: Any, core_mask: Any, sets: Sets) -> Structure:

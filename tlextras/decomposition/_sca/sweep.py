@@ -10,20 +10,19 @@ from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import tensorly as tl
 
 from ...backend import Array, Tensor, compiled, jacobi
 from ...backend.linalg import (
+    diagonal,
     eye,
     inner,
-    orthonormal_rows,
     partial_polar,
     solve_gram,
-    unit_rows,
 )
 from ...backend.products import apply_rows, dot_rows
 from ...solver import Sweep
 from .._core_mask import CoreMask
+from .rules import Rules
 from .stack import Stack
 
 _PASSES = 2  # over a masked core, which settles slowly, for each update of the A_k
@@ -71,29 +70,45 @@ def _cold(sweep: "Structured", solution: Solution) -> tuple[Tensor, Tensor]:
 
 
 class Pooled(Sweep):
-    """SCA-P with missing cells: a principal component analysis of the filled sets.
+    """SCA-P by iteration: a principal component analysis of the filled sets.
 
-    With ``fill_only``, the loadings stay as they are, and must be orthonormal.
+    With ``fill_only``, the loadings stay as they are, and must be normalised.
     """
 
-    def __init__(self, stack: Stack, fill_only: bool = False) -> None:
+    def __init__(
+        self, stack: Stack, rules: Rules | None = None, fill_only: bool = False
+    ) -> None:
         self.stack, self.total = stack, np.array(stack.total())
-        self.fill_only = fill_only
+        self.rules, self.fill_only = rules or Rules.plain(True), fill_only
 
     def __call__(self, solution: Solution) -> tuple[Solution, Tensor, Tensor]:
         """Update the loadings, the scores and the fill."""
-        sets = self.stack.filled(solution.fill)
+        sets, rule = self.stack.filled(solution.fill), self.rules.loadings
         loadings = solution.loadings
         if not self.fill_only:
-            scores = _stacked(project(sets, loadings))
-            loadings = orthonormal_rows(apply_rows(scores.mT, _stacked(sets)))[0]
-        scores = project(sets, loadings)
+            scores = _stacked(project(sets, self.dual(loadings)))
+            cross = apply_rows(scores.mT, _stacked(sets))
+            if rule.constraint is not None:
+                cross = rule.best(loadings, cross, self._with_ridge(scores.mT @ scores))
+            loadings = rule.normalised(cross)[0]
+        scores = project(sets, self.dual(loadings))
         fill, excess = self.stack.refill(solution.fill, scores, loadings)
-        squares = inner(scores, scores)
+        products = _stacked(scores).mT @ _stacked(scores)
+        gain = inner(products, self._with_ridge(loadings @ loadings.mT))
+        solution = Solution(None, loadings, None, fill)
+        return solution, self.total + excess - gain, diagonal(products).sum(-1)
+
+    def dual(self, loadings: Tensor) -> Tensor:
+        """Return the rows whose products with the data are the best scores."""
+        rule = self.rules.loadings
+        if rule.mixes and rule.constraint is None and self.rules.ridge is None:
+            return loadings
+        return solve_gram(self._with_ridge(loadings @ loadings.mT), loadings)
+
+    def _with_ridge(self, gram: Tensor) -> Tensor:
+        ridge = self.rules.ridge
         return (
-            Solution(None, loadings, None, fill),
-            self.total + excess - squares,
-            squares,
+            gram if ridge is None else gram + ridge * self.rules.loadings.separate(gram)
         )
 
     def cells(self) -> tuple[int, int]:
@@ -119,7 +134,9 @@ class Structured(Sweep):
         mask: Array | None = None,
         fixed_weights: bool = False,
         weights_only: bool = False,
+        rules: Rules | None = None,
     ) -> None:
+        self.rules = rules = rules or Rules.plain(mask is None)
         self.stack, self.total, self.ranks = stack, np.array(stack.total()), ranks
         self.mask = None if mask is None else CoreMask(mask)
         self.fixed_weights, self.weights_only = fixed_weights, weights_only
@@ -129,6 +146,8 @@ class Structured(Sweep):
             self.row_mask = CoreMask(mask[:, 0])
         elif self.mask is not None:
             self.same_row = self.mask.pairs(np.eye(ranks[0])[None], 1)
+        elif rules.ridge is not None and rules.count():  # which has no Kronecker form
+            self.row_mask = CoreMask(np.ones((ranks[2], ranks[1]), bool))
 
     def on(self, stack: Stack, weights_only: bool = False) -> Self:
         """Return the same model for other sets."""
@@ -190,8 +209,14 @@ class Structured(Sweep):
             mixes = solution.mixes()
             cross = _stacked(mixes).mT @ _stacked(slices)
             gram = _stacked(mixes).mT @ _stacked(mixes)
+            if (ridge := self.rules.ridge) is not None:
+                core, _, weights, _ = solution
+                image = self.rules.weights.separate(weights @ weights.mT) @ _flat(core)
+                sizes = _stacked(core).mT @ _stacked(image.reshape(core.shape))
+                gram = gram + ridge * self.rules.loadings.separate(sizes)
             if not self.weights_only:
-                solution = solution._replace(loadings=solve_gram(gram, cross))
+                loadings = self.rules.loadings.best(solution.loadings, cross, gram)
+                solution = solution._replace(loadings=loadings)
         loadings, fill, excess = solution.loadings, None, 0.0
         if solution.fill is not None:
             fill, excess = self.stack.refill(solution.fill, bases @ mixes, loadings)
@@ -205,48 +230,61 @@ class Structured(Sweep):
     def with_best_mixes(self, solution: Solution, targets: Tensor) -> Solution:
         """Update the core and then the weights, from the A_k' X_k B (S, K, P, Q)."""
         core, loadings, weights, _ = solution
-        metric = loadings @ loadings.mT
+        metric, rules = loadings @ loadings.mT, self.rules
         if not self.weights_only:
-            cross, gram = weights @ _flat(targets), weights @ weights.mT
-            if self.mask is None:
-                core = _stacked(solve_gram(gram, cross).reshape(core.shape))
-                core = solve_gram(metric, core.mT).mT.reshape(solution.core.shape)
-            elif (row := self.row_mask) is not None:  # one small system serves all rows
-                rows = tl.moveaxis(cross.reshape(core.shape), 2, 3)
-                rows = row.solve(rows, row.pairs(gram, 0) * row.pairs(metric, 1))
-                core = tl.moveaxis(rows, 3, 2)
-            else:
-                hessian = self.mask.pairs(gram, 0) * self.mask.pairs(metric, 2)
-                core = self.mask.solve(
-                    cross.reshape(core.shape), hessian * self.same_row
-                )
+            cross = (weights @ _flat(targets)).reshape(core.shape)
+            core = self._best_core(cross, weights @ weights.mT, metric)
         if not self.fixed_weights:
             gram = _flat(core) @ _flat(core @ metric[:, None]).mT
-            weights = solve_gram(gram, _flat(core) @ _flat(targets).mT)
+            if rules.ridge is not None:
+                gram = gram + self._weight_penalty(core, metric)
+            weights = rules.weights.best(weights, _flat(core) @ _flat(targets).mT, gram)
         return solution._replace(core=core, weights=weights)
 
+    def _weight_penalty(self, core: Tensor, metric: Tensor) -> Tensor:
+        """Return the matrix (S, R, R) by which the ridge meets a set's weights."""
+        rules = self.rules
+        image = core @ rules.loadings.separate(metric)[:, None]
+        return rules.ridge * rules.weights.separate(_flat(core) @ _flat(image).mT)
+
+    def _best_core(self, cross: Tensor, gram: Tensor, metric: Tensor) -> Tensor:
+        """Solve for the core, from the Gram matrices of the weights and loadings."""
+        rules, mask = self.rules, self.row_mask or self.mask
+        if mask is None:
+            core = _stacked(solve_gram(gram, _flat(cross)).reshape(cross.shape))
+            core = solve_gram(metric, core.mT).mT.reshape(cross.shape)
+            return core if rules.ridge is None else core / (1 + rules.ridge)
+        last = len(mask.indices) - 1
+        hessian = mask.pairs(gram, 0) * mask.pairs(metric, last)
+        if rules.ridge is not None:
+            own = mask.pairs(rules.weights.separate(gram), 0)
+            own = own * mask.pairs(rules.loadings.separate(metric), last)
+            hessian = hessian + rules.ridge * own
+        if self.row_mask is None:
+            return mask.solve(cross, hessian * self.same_row)
+        return mask.solve(cross.mT, hessian).mT  # one small system serves all rows
+
     def normalised(self, solution: Solution) -> Solution:
-        """Move all scale into the core. Without a mask, B and C become orthonormal."""
+        """Move all scale into the core. If they may, B and C become orthonormal."""
         core, loadings, weights, fill = solution
-        if self.mask is not None:
-            loadings, across = unit_rows(loadings, loadings)
-            weights, down = unit_rows(weights, weights)
-            core = core * down[:, :, None, None] * across[:, None, None]
-            return Solution(core, loadings, weights, fill)
-        loadings, mix = orthonormal_rows(loadings)
+        loadings, mix = self.rules.loadings.normalised(loadings)
         core = core @ mix.mT[:, None]
         if not self.fixed_weights:
-            weights, mix = orthonormal_rows(weights)
+            weights, mix = self.rules.weights.normalised(weights)
             core = (mix @ _flat(core)).reshape(core.shape)
         return Solution(core, loadings, weights, fill)
 
     def set_gains(self, solution: Solution) -> Tensor:
         """Return what is explained of each set, (S, K), after a sweep of the weights.
 
-        That is the sum of squares of its model, less that of the fill.
+        That is the sum of squares of its model and its penalty, less that of the fill.
         """
         model = solution.mixes() @ solution.loadings[:, None]
         gains = _flat(model * model).sum(-1)
+        if self.rules.ridge is not None:
+            core, loadings, weights, _ = solution
+            penalty = self._weight_penalty(core, loadings @ loadings.mT)
+            gains = gains + (weights * (penalty @ weights)).sum(1)
         if solution.fill is None:
             return gains
         sets = self.stack.filled(solution.fill)

@@ -4,15 +4,21 @@ Its Hessian is a sum, over the blocks of P, of Kronecker products of the parts o
 the factors' Gram matrices.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from math import inf
 from operator import mul
+from typing import Any
 
-from ...backend import Tensor
-from ...backend.linalg import damping, inverse_root, tiny
+import tensorly as tl
+
+from ...backend import Tensor, per_start, repeat_until
+from ...backend.linalg import damping, inner, inverse_root, tiny
 from ...backend.products import contract_modes, mode_product
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks
 from .._core_mask import CoreMask
+
+_STEPS = 8  # of conjugate gradients in one sweep
 
 
 def _mode_mean(core: Tensor, mode: int) -> Tensor:
@@ -39,8 +45,9 @@ def solve_core(
     factors: Sequence[Tensor],
     orthonormal: Sequence[bool],
     blocks: Blocks,
+    ridge: Tensor | None = None,
 ) -> Tensor:
-    """Solve for a full core without forming the Hessian.
+    """Solve for a full core without forming the Hessian, with a ridge once whitened.
 
     With whitened factors, each part has just two eigenvalues: one along the
     vector of the components' means, and one across it.
@@ -57,7 +64,11 @@ def solve_core(
             if factor is not None:
                 mean = factor.sum(-1)[..., None] / factor.shape[-1] ** 0.5
             means.append(mean if root is None else root @ mean)
-        core = _divide(core, means, [(block, 1.0) for block in blocks], 0)
+        shares = [(block, 1.0) for block in blocks]
+        shares += [] if ridge is None else [((WHOLE,) * len(means), ridge)]
+        core = _divide(core, means, shares, 0)
+    elif ridge is not None:
+        core = core / (1 + ridge)
     return contract_modes(core, roots)
 
 
@@ -90,3 +101,43 @@ def masked_hessian(mask: CoreMask, parts: Sequence[Tensor], blocks: Blocks) -> T
         reduce(mul, (mask.pairs(parts[m][b], m) for m, b in enumerate(block)))
         for block in blocks
     )
+
+
+def descend(
+    hessian: Callable[[Tensor], Tensor],
+    cross: Tensor,
+    core: Tensor,
+    allowed: Tensor | None,
+    non_negative: bool,
+) -> Tensor:
+    """Improve a core by conjugate gradients on its ``allowed`` entries.
+
+    With ``non_negative``, they leave out the entries that press against zero, and start
+    anew after a step that had to be cut. No step is uphill.
+    """
+
+    def step(state: Any) -> tuple[Any, bool]:
+        core, descent, direction, before = state
+        free = descent if allowed is None else descent * allowed
+        if non_negative:
+            moving = (core > 0) | (free > 0)
+            free, direction = free * moving, direction * moving
+        size = inner(free, free)
+        direction = free + per_start(size / before, core) * direction
+        image = hessian(direction)
+        length = inner(descent, direction) / (inner(direction, image) + tiny(core))
+        change, before = per_start(length, core) * direction, size + tiny(core)
+        if non_negative:
+            cut = core + change < 0
+            change = tl.where(cut, -core, change)
+            image = hessian(change)
+            length = inner(descent, change) / (inner(change, image) + tiny(core))
+            length = tl.clip(length, 0, 1)
+            change = per_start(length, core) * change
+            before = tl.where(length < 0.9, inf, before)
+        descent = descent - per_start(length, core) * image
+        return (core + change, descent, direction, before), False
+
+    core = tl.where(core > 0, core, 0.0) if non_negative else core
+    state = core, cross - hessian(core), 0 * core, 1 + 0 * inner(core, core)
+    return repeat_until(step, state, _STEPS)[0]

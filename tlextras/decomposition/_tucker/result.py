@@ -18,7 +18,7 @@ class TuckerFit(TensorFit):
 
     Before any rotation, a factor that is unconstrained or `Smooth` is orthonormal,
     lies on its principal axes, and has a positive largest entry in each column.
-    Under other constraints, or a ``core_mask``, factors have unit columns. An
+    Under other constraints, or with a constrained core, factors have unit columns. An
     unreduced mode has the identity.
 
     Attributes
@@ -53,6 +53,11 @@ class TuckerFit(TensorFit):
         return count_parameters(
             self.shape, self.rank, entries, self.constraints, tuple(self.offsets)
         )
+
+    @property
+    def free_core(self) -> bool:
+        """Whether the core has neither a mask nor a constraint, and may be rotated."""
+        return self.core_mask is None and "core" not in self.constraints
 
     def _core(self) -> Tensor:
         return self.core

@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from ...backend import Array, Tensor, fetch
-from ...backend.linalg import inner, orthonormal_rows
+from ...backend.linalg import eye, inner, orthonormal_rows
 from ...backend.products import (
     contract_modes,
     dot_rows,
@@ -25,7 +25,7 @@ from .._core_mask import CoreMask
 from .._multiway.model import Model, Parameters
 from .._multiway.stand_in import cheap_order
 from .._signs import largest_entry_signs
-from .core_update import apply_block, masked_hessian, solve_core
+from .core_update import apply_block, descend, masked_hessian, solve_core
 
 
 class Tucker(Model):
@@ -38,13 +38,16 @@ class Tucker(Model):
         updaters: Sequence[Constraint],
         terms: Terms,
         core_mask: Array | None = None,
+        non_negative: bool = False,
     ) -> None:
         super().__init__(shape, ranks, updaters, terms)
         self.core_mask = None if core_mask is None else CoreMask(core_mask)
+        self.non_negative = non_negative
 
     def rotates(self, mode: int) -> bool:
         """Tell whether a mode's components may be mixed, and so kept orthonormal."""
-        return self.core_mask is None and self.updaters[mode].linear
+        free = self.core_mask is None and not self.non_negative
+        return free and self.updaters[mode].linear
 
     def _only(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Tensor]:
         return [self.short(f, m) if m in modes else None for m, f in enumerate(factors)]
@@ -84,17 +87,36 @@ class Tucker(Model):
                 if weights is not None:
                     grams = self._level_grams(parameters, weights, mode)
                     problem = problem._replace(level_grams=grams)
+                problem = problem.plus(self._ridge_for(core, mode))
                 factor = self.updaters[mode].update(factors[mode], problem)
                 parameters = self.normalised(parameters.with_factor(mode, factor), mode)
                 parts[mode] = self.parts(parameters.factors[mode], blocks)
         if weights is not None:
             return parameters, None
         cross = contract_modes(partial, self._only(parameters.factors, modes[cut:]))
-        core = self.best_core(
-            cross + 0 * parameters.core, parameters.factors, parts, blocks
-        )
-        curvature = sum(apply_block(core, parts, block) for block in blocks)
-        return Parameters(core, parameters.factors), inner(core, curvature - 2 * cross)
+        cross, factors = cross + 0 * parameters.core, parameters.factors
+
+        def hessian(core: Tensor) -> Tensor:
+            images = [apply_block(core, parts, block) for block in blocks]
+            images += [] if self.ridge is None else [self.ridge * core]
+            return sum(images[1:], images[0])
+
+        # A ridge on the core spoils the Kronecker form, unless factors are orthonormal.
+        closed = self.core_mask is not None or all(map(self.rotates, modes))
+        if self.non_negative or not (closed or self.ridge is None):
+            allowed = self.core_mask and self.core_mask.mask
+            core = descend(hessian, cross, parameters.core, allowed, self.non_negative)
+        else:
+            core = self.best_core(cross, factors, parts, blocks, self.ridge)
+        return Parameters(core, factors), inner(core, hessian(core) - 2 * cross)
+
+    def _ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
+        """Return the matrix by which a factor is penalised, before `normalised`."""
+        if self.ridge is None:
+            return None
+        slabs = unfold(core, mode)
+        gram = self.ridge * slabs @ slabs.mT
+        return gram if self.rotates(mode) else gram * eye(gram.shape[-1], gram)
 
     def _level_grams(
         self, parameters: Parameters, weights: Tensor, mode: int
@@ -111,14 +133,16 @@ class Tucker(Model):
         factors: Sequence[Tensor],
         parts: Sequence[Tensor],
         blocks: Blocks,
+        ridge: Tensor | None = None,
     ) -> Tensor:
         """Return the least-squares core, from the data contracted with all factors."""
         if self.core_mask is not None:
-            return self.core_mask.solve(
-                cross, masked_hessian(self.core_mask, parts, blocks)
-            )
+            hessian = masked_hessian(self.core_mask, parts, blocks)
+            if ridge is not None:
+                hessian = hessian + ridge * eye(hessian.shape[-1], hessian)
+            return self.core_mask.solve(cross, hessian)
         orthonormal = [self.rotates(mode) for mode in range(len(factors))]
-        return solve_core(cross, factors, orthonormal, blocks)
+        return solve_core(cross, factors, orthonormal, blocks, ridge)
 
     def normalised(self, parameters: Parameters, mode: int) -> Parameters:
         """Make a factor orthonormal if it may be, and else give it unit components."""
@@ -166,6 +190,7 @@ class Tucker(Model):
             if factors[mode] is not None:
                 data = data.contract(self.short(factors[mode], mode), mode)
         core = fetch(data.values)
+        core = np.abs(core) if self.non_negative else core
         return core if self.core_mask is None else core * self.core_mask.mask
 
     def hides_core(self, parameters: Parameters) -> bool:
@@ -189,9 +214,9 @@ class Tucker(Model):
             turn = np.eye(len(gram))
             if self.rotates(mode):
                 turn = np.linalg.eigh(gram)[1].T[::-1]
-            elif self.core_mask is None:
+            elif self.core_mask is None and not self.updaters[mode].keeps_order:
                 turn = turn[np.argsort(-np.diag(gram), kind="stable")]
-            if self.updaters[mode].sign_free:
+            if self.updaters[mode].sign_free and not self.non_negative:
                 turn = turn * largest_entry_signs(turn @ factors[mode]).T
             turned = parameters.with_factor(mode, turn @ factors[mode])
             parameters = Parameters(

@@ -1,11 +1,13 @@
 """`tucker`: check, search, and build the result."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...constraints import Constraint, Fixed, Orthogonal
+from ...constraints import Constraint, Fixed, NonNegative, Orthogonal
+from ...constraints.combining import combined, read_mapping
 from ...data.cells import Cells, check_order, read_cells
 from ...data.checks import Seed, check_integer, is_integer, is_sequence
 from ...data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
@@ -22,9 +24,11 @@ def tucker(
     rank: int | Sequence[int | None],
     *,
     offsets: Sequence[Any] = (),
-    constraints: Mapping[Any, Constraint] | None = None,
+    constraints: Mapping[Any, Constraint | Sequence[Constraint]] | None = None,
     core_mask: Any = None,
+    ridge: float = 0.0,
     mask: Any = None,
+    cell_weights: Any = None,
     init: Any = None,
     n_starts: int | None = None,
     n_iter_max: int = N_ITER_MAX,
@@ -45,8 +49,13 @@ def tucker(
     rank : sequence of N ints or None
         The number of components of each mode. None leaves a mode unreduced, which
         gives Tucker2 and Tucker1. One int serves all modes.
-    offsets, constraints, mask
+    offsets, mask, cell_weights
         As for `parafac`.
+    constraints : dict, optional
+        As for `parafac`, and ``{"core": tlx.NonNegative()}``. With the latter, the
+        factors have unit columns and are not kept orthogonal.
+    ridge : float, default 0
+        As for `parafac`. The penalty is on the sum of squares of the core.
     core_mask : boolean array of the shape of the core, optional
         False holds an entry at zero. The factors are then not kept orthogonal,
         unless `Orthogonal` asks for it.
@@ -72,7 +81,9 @@ def tucker(
         tensor,
         rank,
         *model,
+        ridge,
         mask,
+        cell_weights,
         init,
         n_starts=n_starts,
         n_iter_max=n_iter_max,
@@ -88,7 +99,9 @@ def tucker_task(
     offsets: Any,
     constraints: Any,
     core_mask: Any,
+    ridge: Any,
     mask: Any,
+    cell_weights: Any,
     init: Any,
     **run: Any,
 ) -> TensorTask[TuckerFit]:
@@ -97,9 +110,11 @@ def tucker_task(
     shape, ranks = cells.shape, _read_ranks(rank, cells)
     widths = [rank or size for rank, size in zip(ranks, shape, strict=True)]
     free = read_core_mask(core_mask, widths)
-    problem = Problem.of(cells, offsets)
+    problem = Problem.of(cells, offsets, cell_weights)
     del cells  # it may hold a copy of the data
-    problem = problem.under(constraints, ranks, independent=free is None)
+    constraints, of_core = _split_off_core(constraints, problem)
+    problem = problem.under(constraints, ranks, free is None and not of_core, ridge)
+    problem = replace(problem, constraints={**problem.constraints, **of_core})
     model = tucker_model(problem, ranks, free)
 
     def build(core: Any, **fields: Any) -> TuckerFit:
@@ -113,12 +128,28 @@ def tucker_model(
 ) -> Tucker:
     """Return the updates for checked arguments."""
     shape, active = problem.data.shape, dict(problem.constraints)
-    if core_mask is None:  # every free factor is orthonormal anyway
+    non_negative = "core" in active
+    if core_mask is None and not non_negative:  # free factors are orthonormal anyway
         active = {m: c for m, c in active.items() if not isinstance(c, Orthogonal)}
-    else:  # the mask tells the levels of an unreduced mode apart
+    elif core_mask is not None:  # the mask tells the levels of an unreduced mode apart
         active |= {m: Fixed(np.eye(shape[m])) for m, r in enumerate(ranks) if r is None}
         ranks = core_mask.shape
-    return Tucker(shape, ranks, bind_all(active, shape), problem.terms, core_mask)
+    updaters = bind_all(active, shape)
+    return Tucker(shape, ranks, updaters, problem.terms, core_mask, non_negative)
+
+
+def _split_off_core(constraints: Any, problem: Problem) -> tuple[dict, dict]:
+    """Return the constraints of the modes, and that of the core."""
+    modes = dict(read_mapping(constraints, "{2: tlx.Smooth()}"))
+    if "core" not in modes or "core" in problem.labels.names:
+        return modes, {}
+    found = combined(modes.pop("core"), 'constraints["core"]')
+    if not isinstance(found, NonNegative):
+        raise ValueError(
+            f'constraints["core"] can only be tlx.NonNegative(), but is {found!r}. To '
+            "hold entries at zero, use core_mask."
+        )
+    return modes, {"core": found}
 
 
 def _read_ranks(rank: Any, cells: Cells) -> tuple[int | None, ...]:
