@@ -72,6 +72,17 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
             sweep(smooth, data) / plain,
         )
         yield (
+            f"{name} sweep with a ridge / plain, {size}^3",
+            sweep(partial(fitter, ridge=0.01), data) / plain,
+        )
+        part = np.ascontiguousarray(data[: size // 2, : size // 2])
+        weights = rng.random(part.shape)
+        yield (
+            f"{name} sweep with cell weights / with missing cells, {part.shape}",
+            sweep(partial(fitter, cell_weights=weights), part)
+            / sweep(partial(fitter, mask=weights > 0.2), part),
+        )
+        yield (
             f"{name} peak memory with the input / input",
             1 + peak_bytes(fitter, data) / data.nbytes,
         )
@@ -93,6 +104,10 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
     yield (
         "SCA-T3 sweep, 1,000 rows per set / 100",
         base / sweep(t3, sets(count, 100), sweeps=200),
+    )
+    yield (
+        "SCA-T3 sweep with a ridge / plain",
+        sweep(partial(t3, ridge=0.01), small, sweeps=200) / base,
     )
     large = sets(10 * count, 1000)
     yield f"SCA-T3 sweep, {10 * count} sets / {count}", sweep(t3, large) / base

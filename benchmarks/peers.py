@@ -92,6 +92,10 @@ def _full(model: object) -> np.ndarray:
     return model.full().data
 
 
+def _slices(model: object) -> np.ndarray:
+    return np.array(parafac2_to_slices(model))
+
+
 def _cp(work: str, data: np.ndarray, rank: int, n_starts: int) -> Race:
     missing = np.isnan(data)
     choices = {"tol": (TOL,), "linesearch": (False, True)}
@@ -103,6 +107,24 @@ def _cp(work: str, data: np.ndarray, rank: int, n_starts: int) -> Race:
     if not missing.any():  # its cp_als takes no missing cells
         peers["pyttb"] = (_full, _pyttb(pyttb.cp_als, data, rank))
     return Race(work, data, partial(tlx.parafac, rank=rank), n_starts, peers)
+
+
+def _chromatograms(count: int, length: int, rng: np.random.Generator) -> Race:
+    """Draw peaks that shift from sample to sample, times their spectra."""
+    places = np.linspace(0.25, 0.75, 4) + rng.uniform(-0.08, 0.08, (count, 1, 1))
+    peaks = np.exp(-(((np.linspace(0, 1, length)[:, None] - places) / 0.08) ** 2))
+    data = peaks * rng.uniform(0.2, 1, (count, 1, 4)) @ rng.random((4, 30)) ** 2
+    data += 0.1 * data.std() * rng.normal(size=data.shape)
+    choices = {"tol": (TOL,), "linesearch": (False, True), "nn_modes": ([0, 2],)}
+    settings = _tensorly(peer.parafac2, list(data), 4, ("random", "svd"), **choices)
+    rules = dict.fromkeys(["loadings", "set_weights"], tlx.NonNegative())
+    return Race(
+        f"non-negative SCA-PF2, {count} sets of {length}x30, rank 4",
+        data,
+        partial(tlx.sca, rank=4, model="pf2", center=False, constraints=rules),
+        1,
+        {"parafac2 with nn_modes": (_slices, settings)},
+    )
 
 
 def races(quick: bool) -> Iterator[Race]:
@@ -169,6 +191,27 @@ def races(quick: bool) -> Iterator[Race]:
     peers = {"non_negative_parafac_hals": (tl.cp_to_tensor, settings)}
     yield Race(f"non-negative CP {half[0]}^3, rank 5", data, ours, 1, peers)
 
+    ranks = (4, 4, 4)
+    parts = rng.random(ranks) ** 4, [rng.random((n, 4)) ** 2 for n in half]
+    data = tl.tucker_to_tensor(parts)
+    data += 0.1 * data.std() * rng.normal(size=half)
+    settings = _tensorly(
+        peer.non_negative_tucker_hals,
+        data,
+        ranks,
+        ("random", "svd"),
+        tol=(TOL,),
+        algorithm=("fista", "active_set"),
+    )
+    rules = dict.fromkeys([0, 1, 2, "core"], tlx.NonNegative())
+    yield Race(
+        f"non-negative Tucker {half[0]}^3, ranks (4, 4, 4)",
+        data,
+        partial(tlx.tucker, rank=ranks, constraints=rules),
+        1,
+        {"non_negative_tucker_hals": (tl.tucker_to_tensor, settings)},
+    )
+
     count = 40 if quick else 200
     sets = tlx.simulate.sca(
         [300] * count, 30, 4, model="pf2", noise=0.1, random_state=rng
@@ -177,7 +220,9 @@ def races(quick: bool) -> Iterator[Race]:
         peer.parafac2, sets, 4, ("random", "svd"), tol=(TOL,), linesearch=(False, True)
     )
     ours = partial(tlx.sca, rank=4, model="pf2", center=False)
-    peers = {"parafac2": (lambda model: np.array(parafac2_to_slices(model)), settings)}
+    peers = {"parafac2": (_slices, settings)}
     yield Race(
         f"SCA-PF2, {count} sets of 300x30, rank 4", np.array(sets), ours, 1, peers
     )
+    yield _chromatograms(count, 300, rng)
+    yield _chromatograms(count // 4, 100, rng)
