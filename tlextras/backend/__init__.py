@@ -1,6 +1,14 @@
 """What sweeps need beyond TensorLy's API. No other package names torch or jax."""
 
-from .arrays import Array, Tensor, dtype_of, installed_backends, library_of, to_host
+from .arrays import (
+    Array,
+    Tensor,
+    dtype_of,
+    installed_backends,
+    is_lazy,
+    library_of,
+    to_host,
+)
 from .control import (
     choose,
     compiled,
@@ -28,6 +36,7 @@ __all__ = [
     "dtype_of",
     "fetch",
     "installed_backends",
+    "is_lazy",
     "library_of",
     "map_arrays",
     "map_tuples",

@@ -32,6 +32,11 @@ def library_of(value: Any) -> str | None:
     return None
 
 
+def is_lazy(value: Any) -> bool:
+    """Tell whether ``value`` is a Dask array, without importing Dask."""
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
 def dtype_of(tensor: Tensor) -> np.dtype[Any]:
     """Return an array's type as NumPy names it. Short floats count as float32."""
     if isinstance(tensor.dtype, np.dtype) and tensor.dtype.kind != "V":

@@ -10,7 +10,7 @@ import numpy as np
 import tensorly as tl
 
 from ..exceptions import warn
-from .arrays import SUPPORTED, Tensor, dtype_of, library_of, to_host
+from .arrays import SUPPORTED, Tensor, dtype_of, is_lazy, library_of, to_host
 from .settings import in_full_precision, using
 from .tree import map_arrays
 
@@ -132,6 +132,8 @@ class Placement:
 
     def keep(self, array: Any) -> Tensor:
         """Put an array here for a result, read-only where that is possible."""
+        if is_lazy(array):
+            return array
         tensor = self.put(np.array(array) if library_of(array) == "numpy" else array)
         if self.backend == "numpy":
             tensor.flags.writeable = False

@@ -14,6 +14,31 @@ import tensorly as tl
 from .arrays import Tensor, library_of
 
 
+class Implicit:
+    """A tensor that all starts share, and that is formed only once it is contracted."""
+
+    shape: tuple[int, ...]  # without the axis of the starts
+    factors: tuple[Tensor | None, ...]  # that it has met, if any
+    ndim = -1  # it takes no axis of starts
+
+    def meeting(self, factors: Sequence[Tensor | None]) -> "Implicit":
+        """Note a factor for some modes."""
+        raise NotImplementedError
+
+    def by_component(self, mode: int) -> Tensor:
+        """Contract all modes but one, component by component: (S, R, I_mode)."""
+        raise NotImplementedError
+
+    def formed(self) -> Tensor:
+        """Contract the modes that have met a factor."""
+        raise NotImplementedError
+
+
+def formed(tensor: Tensor) -> Tensor:
+    """Return a result of `contract_modes` as an array."""
+    return tensor.formed() if isinstance(tensor, Implicit) else tensor
+
+
 def split_modes(shape: Sequence[int]) -> int:
     """Return where to cut the modes into two groups of about equal size."""
     return min(range(1, len(shape)), key=lambda at: prod(shape[:at]) + prod(shape[at:]))
@@ -97,6 +122,8 @@ def expand_core(core: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
 
 def contract_modes(tensor: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
     """Contract each mode that has a factor, starting from an end to avoid a copy."""
+    if isinstance(tensor, Implicit):
+        return tensor.meeting(factors)
     modes = range(len(factors))
     for mode in modes if factors[0] is not None else reversed(modes):
         if (factor := factors[mode]) is not None:
@@ -118,6 +145,9 @@ def contract_group(tensor: Tensor, factors: Sequence[Tensor], leading: bool) -> 
 
     Returns (S, R, product of the remaining sizes).
     """
+    if isinstance(tensor, Implicit):
+        rest = [None] * (len(tensor.shape) - len(factors))
+        return tensor.meeting([*factors, *rest] if leading else [*rest, *factors])
     rows = khatri_rao(factors)
     batch, size = tensor.shape[0], rows.shape[-1]
     if leading:
@@ -130,6 +160,11 @@ def contract_others(partial: Tensor, factors: Sequence[Tensor], keep: int) -> Te
 
     ``factors`` are those of the modes that remain in ``partial``.
     """
+    if isinstance(partial, Implicit):
+        modes = [mode for mode, each in enumerate(partial.factors) if each is None]
+        own = dict(zip(modes, factors, strict=True))
+        every = [*map(own.get, range(len(partial.shape)))]
+        return partial.meeting(every).by_component(modes[keep])
     lead = partial.shape[:2]
     if keep + 1 < len(factors):
         after = khatri_rao(factors[keep + 1 :])

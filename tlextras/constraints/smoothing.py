@@ -7,8 +7,9 @@ from typing import Any, cast
 import numpy as np
 import tensorly as tl
 from scipy.optimize import isotonic_regression
+from scipy.sparse import issparse
 
-from ..backend import HOST, Array, Tensor, compiled, on_host, to_host
+from ..backend import HOST, Array, Tensor, compiled, is_lazy, on_host, to_host
 from ..data.cells import Cells, read_cells, returned_like
 from ..data.checks import is_sequence, some_of
 from ..data.containers import is_labelled
@@ -70,6 +71,8 @@ def smooth(
             f"{constraint!r}."
         )
     cells = read_cells(tensor)
+    if is_lazy(cells.values) or issparse(cells.values):
+        cells = replace(cells, values=cells.on_host())
     mode = cells.labels.mode(mode, "mode")
     data = _mode_data(cells, mode, on_device=constraint.linear)
     spline = constraint.resolve(data)

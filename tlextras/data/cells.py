@@ -2,29 +2,34 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from itertools import filterfalse
 from math import isfinite, prod
 from typing import Any
 
 import numpy as np
 import tensorly as tl
+from scipy.sparse import issparse
 
 from ..backend import (
     HOST,
     Array,
     Placement,
     Tensor,
-    compiled,
     dtype_of,
+    is_lazy,
     library_of,
     to_host,
 )
 from .alignment import Match, arranged_like
+from .blocked import Blocked
 from .checks import check_flags, read_numbers, working_type
 from .containers import is_labelled, is_table
 from .dense import Dense
 from .labels import LabelledArray, Labels
-from .limits import MAX_ORDER
+from .limits import MAX_ORDER, check_whole, fits_whole, is_small
+from .passes import as_blocks
+from .scattered import Scattered
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,14 @@ class Cells:
     def read(self, site: Placement | None = None) -> Dense:
         """Check the values and find the missing cells, beside the input if large."""
         site = site or self.placement.for_work(prod(self.shape))
-        data = Dense(site.put(self.values, as_float=True), None, site)
+        if issparse(self.values):
+            return self._read_sparse()
+        mask, data = self.mask, self._stored(site)
+        if is_lazy(mask) and data.storage == "memory":
+            mask = np.asarray(mask)
         if self.mask is None and isfinite(data.total):
             return data
-        data = data.without_missing(self.mask)
+        data = data.without_missing(mask)
         if not data.observed_share(0).any():
             raise ValueError(
                 f"{self.name} has no observed cell. Check its NaNs and the mask."
@@ -60,14 +69,33 @@ class Cells:
         if not isfinite(data.total) and not isfinite(
             float(data.level_largest(0).max())
         ):
-            cell = np.unravel_index(
-                int(site.run(_first_largest, data.values)), self.shape
-            )
             raise ValueError(
-                f"{self.name} is infinite in cell {tuple(map(int, cell))}. Correct it, "
+                f"{self.name} is infinite in cell {data.largest_cell()}. Correct it, "
                 "or mark it as missing with NaN."
             )
         return data
+
+    def _stored(self, site: Placement) -> Dense:
+        if not is_lazy(self.values):
+            return Dense(site.put(self.values, as_float=True), None, site)
+        data = Blocked(self.values, None, HOST)
+        return data.to(site) if is_small(data.size) else data
+
+    def _read_sparse(self) -> Dense:
+        data = Scattered.of(self.values)
+        if self.mask is not None or not np.isfinite(data.values.stored).all():
+            raise ValueError(
+                f"{self.name} is sparse, so its absent cells are zeros and none can be "
+                "missing. Pass no mask, and store no NaN or infinity."
+            )
+        return data
+
+    def dense(self, remedy: str = "Take a part of it.") -> "Cells":
+        """Return these cells with the zeros of a sparse array written out."""
+        if not issparse(self.values):
+            return self
+        check_whole(self.shape, self.name, remedy)
+        return replace(self, values=self.values.astype(self.placement.dtype).toarray())
 
     def within(self, mask: Tensor | None) -> "Cells":
         """Return these cells, of which only those in a fit's mask count."""
@@ -75,12 +103,15 @@ class Cells:
 
     def on_host(self) -> Array:
         """Return a checked float64 copy, with NaN in missing cells."""
-        return np.array(self.read(HOST).with_nan())
+        if is_lazy(self.values):
+            check_whole(self.shape, self.name)
+        return np.array(self.dense().read(HOST).to(HOST).with_nan())
 
-
-@compiled
-def _first_largest(values: Tensor) -> Tensor:
-    return tl.argmax(abs(values).reshape(-1))
+    def with_nan(self) -> Any:
+        """Return `on_host`, or of a large array in blocks the same as a Dask array."""
+        if is_lazy(self.values) and not fits_whole(prod(self.shape)):
+            return self.read().with_nan()
+        return self.on_host()
 
 
 def read_cells(
@@ -99,7 +130,7 @@ def read_cells(
     labels = tensor.labels if isinstance(tensor, LabelledArray) else None
     tensor = tensor.values if isinstance(tensor, LabelledArray) else tensor
     on_device = library_of(tensor) not in (None, "numpy")
-    values = tensor if on_device else read_numbers(tensor, name)
+    values = tensor if on_device else _left_in_place(tensor, name)
     dtype = working_type(dtype_of(values), tensor, name)
     placement, shape = Placement.for_input(tensor, dtype, name), tuple(values.shape)
     if not shape or not prod(shape):
@@ -112,16 +143,33 @@ def read_cells(
         label = "mask" if name == "tensor" else f"The mask of {name}"
         mask = _stacked(mask, label) if isinstance(mask, list | tuple) else mask
         mask = arranged_like(mask, labels, label)
-        mask = check_flags(
-            mask.values if isinstance(mask, LabelledArray) else mask, shape, label
-        )
+        mask = mask.values if isinstance(mask, LabelledArray) else _unwrapped(mask)
+        mask = check_flags(mask, shape, label)
     return Cells(values, mask, placement, labels, name)
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.data if is_labelled(value) else value
+
+
+def _left_in_place(tensor: Any, name: str) -> Any:
+    """Return an array in blocks or a sparse one unread, and any other as numbers."""
+    array = _unwrapped(tensor)
+    if isinstance(array, np.memmap) and array.size and find_spec("dask"):
+        return as_blocks(array)
+    if is_lazy(array) and np.isnan(array.shape).any():
+        raise ValueError(
+            f"{name} has blocks of unknown size. Call its compute_chunk_sizes() first."
+        )
+    return array if is_lazy(array) or issparse(array) else read_numbers(tensor, name)
 
 
 def _stacked(slabs: Any, name: str) -> Any:
     """Stack a list where its slabs lie. Labelled ones are matched to the first."""
     if not slabs:
         return slabs
+    if all(map(is_lazy, slabs)) and len({each.shape for each in slabs}) == 1:
+        return np.stack(slabs)
     if {library_of(each) for each in slabs} == {tl.get_backend()} != {"numpy"}:
         regular = len({each.shape for each in slabs}) == 1
         return tl.stack(list(slabs)) if regular else slabs
@@ -141,7 +189,11 @@ def _stacked(slabs: Any, name: str) -> Any:
 
 
 def returned_like(source: Any, values: Tensor, placement: Placement) -> Tensor:
-    """Return new values for ``source``, labelled if it is."""
+    """Return new values for ``source``, labelled if it is, and lazy if it is."""
+    if is_lazy(values):
+        values = values.astype(placement.dtype)
+        if is_lazy(_unwrapped(source)) or not fits_whole(values.size):
+            return source.copy(data=values) if is_labelled(source) else values
     if is_labelled(source):
         return source.copy(data=to_host(values).astype(placement.dtype))
     if isinstance(source, LabelledArray):

@@ -7,7 +7,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..backend import Array, Tensor, dtype_of, library_of, refuse_shards, to_host
+from ..backend import (
+    Array,
+    Tensor,
+    dtype_of,
+    is_lazy,
+    library_of,
+    refuse_shards,
+    to_host,
+)
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 _CELL = Real | Decimal | np.bool_ | None
@@ -123,7 +131,7 @@ def read_finite(value: Any, name: str) -> Array:
 def check_flags(value: Any, shape: tuple[int, ...], name: str) -> Tensor:
     """Return zeros and ones of the given shape as booleans, where they lie."""
     refuse_shards(value, name)
-    plain = library_of(value) and dtype_of(value).kind in "fiub"
+    plain = (library_of(value) or is_lazy(value)) and dtype_of(value).kind in "fiub"
     flags = value if plain and not np.ma.isMA(value) else read_numbers(value, name)
     if dtype_of(flags).kind != "b":
         if not ((flags == 0) | (flags == 1)).all():

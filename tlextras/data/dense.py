@@ -1,7 +1,8 @@
 """The passes that read an array. They run where it lies, and return little.
 
 Models, starts and results know the data only through `Dense`, so another kind of
-storage is another class with its methods. A model is passed as a core and factors
+storage is a subclass: `blocked.Blocked`, `scattered.Scattered`.
+A model is passed as a core and factors
 (R, I): a core with one axis holds the weights of CP, and None is the identity.
 """
 
@@ -63,6 +64,15 @@ class Dense:
         """Whether every cell is observed."""
         return self.weights is None
 
+    @property
+    def storage(self) -> str:
+        """How the cells are held: "memory", "blocks" or "sparse"."""
+        return "memory"
+
+    def held(self) -> "Dense":
+        """Return this array in memory, if that costs little."""
+        return self
+
     def to(self, placement: Placement) -> "Dense":
         """Return this array somewhere else."""
         if placement == self.placement:
@@ -83,16 +93,28 @@ class Dense:
         axes = other_axes(len(self.shape), term)
         return self.placement.run(_sums, self.values, axes)
 
+    def all_sums(self, terms: Terms) -> list[Tensor]:
+        """Return the `sums` of several terms."""
+        return [*map(self.sums, terms)]
+
     def counts(self, term: Term) -> Tensor:
         """Count the observed cells in each of those sums."""
-        if term not in self._counts:
+        return self.all_counts((term,))[0]
+
+    def all_counts(self, terms: Terms) -> list[Tensor]:
+        """Return the `counts` of several terms."""
+        for term in {*terms} - self._counts.keys():
             shape = [n if mode in term else 1 for mode, n in enumerate(self.shape)]
             self._counts[term] = (
                 self.placement.put(np.full(shape, self.size / prod(shape)))
                 if self.is_complete
                 else Dense(self.weights, None, self.placement).sums(term)
             )
-        return self._counts[term]
+        return [self._counts[term] for term in terms]
+
+    def seen(self) -> Tensor:
+        """Return which cells are observed, if some are not."""
+        return self.weights > 0
 
     def observed_share(self, mode: int) -> Array:
         """Return the share of observed cells in each slab of a mode."""
@@ -110,6 +132,11 @@ class Dense:
         parts = [fetch(each).ravel() for _, each in found]
         return np.sum(parts, 0) if mode else np.concatenate(parts)
 
+    def largest_cell(self) -> tuple[int, ...]:
+        """Return the index of a cell with the largest absolute value."""
+        flat = int(self.placement.run(_first_largest, self.values))
+        return tuple(map(int, np.unravel_index(flat, self.shape)))
+
     def times(self, multipliers: Any) -> Self:
         """Multiply by a number, or by an array with all axes."""
         return self._mapped(_times, beside=(np.asarray(multipliers),))
@@ -123,10 +150,15 @@ class Dense:
         """
         return self._mapped(_minus, model, tuple(offsets), spent)
 
-    def filled(self, terms: Terms) -> "Dense":
-        """Fill the missing cells, or those of slight weight, from offset terms."""
-        offsets = tuple(regress_on_terms(self, terms))
-        return Dense(self._mapped(_filled, beside=offsets).values, None, self.placement)
+    def filled_from(self, offsets: Sequence[Tensor]) -> "Dense":
+        """Fill the missing cells, or those of slight weight, from offsets."""
+        if self.is_complete:
+            return self
+        return self._mapped(_filled, beside=tuple(offsets)).as_complete()
+
+    def as_complete(self) -> "Dense":
+        """Take the missing cells for zeros, and all cells times their weights."""
+        return Dense(self.values, None, self.placement)
 
     def without_missing(self, mask: Tensor | None) -> "Dense":
         """Mark as missing what is NaN, or False in a mask."""
@@ -194,6 +226,16 @@ class Dense:
     def cross(self, model: Any, mode: int) -> Array:
         """Contract all other modes with a model, which leaves (R, I_mode)."""
         return fetch(self.placement.run(_cross, self.values, model, mode))
+
+    def row_products(self, rows: Array) -> Array:
+        """Multiply the slabs of mode 0 by (m, the other modes...): (I, m)."""
+        flat = Dense(self.values.reshape(self.shape[0], -1), None, self.placement)
+        return fetch(flat.contract(rows.reshape(len(rows), -1), 1).values)
+
+    def slabs(self, levels: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the values and the weights of some slabs of mode 0, on the host."""
+        index = self.placement.put(levels)
+        return zip(*fetch((self.values[index], self.weights[index])), strict=True)
 
     def leading_rows(self, mode: int, count: int) -> Array:
         """Return about the leading singular vectors of a mode, at most ``count``.
@@ -296,6 +338,11 @@ def _model_values(model: Any, offsets: tuple[Tensor, ...]) -> Tensor:
 
 
 _total, _sums = compiled(sum_of_squares), compiled(sum_axes)
+
+
+@compiled
+def _first_largest(values: Tensor) -> Tensor:
+    return tl.argmax(abs(values).reshape(-1))
 
 
 def _level_largest(values: Tensor, _: Any, __: Any, mode: int) -> Tensor:

@@ -126,10 +126,13 @@ def regress_on_terms(data: Any, terms: Terms, sums: Any = None) -> list[Tensor]:
     With missing cells, conjugate gradients solve the normal equations. These hold
     only the counts of cells that two terms share, so no step reads the data.
     """
-    run, sums = data.placement.run, sums or [data.sums(term) for term in terms]
+    run, sums = data.placement.run, sums or data.all_sums(terms)
     if data.is_complete:
         return run(_from_sums, sums, data.size, terms)
-    tables = [[data.counts(tuple(sorted({*a, *b}))) for b in terms] for a in terms]
+    counts = iter(
+        data.all_counts([tuple(sorted({*a, *b})) for a in terms for b in terms])
+    )
+    tables = [[next(counts) for _ in terms] for _ in terms]
     state = run(_first_step, sums, tables, terms)
     for _ in range(_MOST_STEPS):
         if float(state[-1]) <= damping(sums[0]) ** 2 * data.total:

@@ -24,7 +24,7 @@ def center(tensor: Any, across: int | str | Sequence[int | str]) -> Tensor:
     Returns
     -------
     tensor of shape (I_0, ..., I_N-1)
-        Labelled if the input is.
+        Labelled if the input is. For a large array in blocks, a Dask array.
 
     Examples
     --------
@@ -32,7 +32,7 @@ def center(tensor: Any, across: int | str | Sequence[int | str]) -> Tensor:
     >>> tlx.center(np.arange(8.0).reshape(2, 2, 2), across=0)[:, 0, 0]
     array([-2.,  2.])
     """
-    cells = read_cells(tensor)
+    cells = read_cells(tensor).dense("Pass offsets to the fit, which keeps it sparse.")
     order = len(cells.shape)
     modes = cells.labels.modes(across, "across")
     if not modes:
@@ -59,7 +59,7 @@ def scale(tensor: Any, within: int | str) -> Tensor:
     Returns
     -------
     tensor of shape (I_0, ..., I_N-1)
-        Labelled if the input is.
+        Labelled if the input is. For a large array in blocks, a Dask array.
 
     Examples
     --------
@@ -68,7 +68,7 @@ def scale(tensor: Any, within: int | str) -> Tensor:
     >>> (scaled**2).mean(axis=(0, 2))
     array([1., 1., 1.])
     """
-    cells = read_cells(tensor)
+    cells = read_cells(tensor).dense("Multiply its stored values instead.")
     modes = cells.labels.modes(within, "within")
     if len(modes) != 1:
         raise ValueError(

@@ -19,11 +19,12 @@ from ..backend import (
     compiled,
     consuming,
     fetch,
+    is_lazy,
+    map_tuples,
     padded_size,
 )
 from ..backend.indexing import assemble, group_sums, positions, window
 from ..backend.linalg import any_root
-from ..backend.products import sum_axes
 from .dense import Dense
 
 
@@ -61,26 +62,33 @@ class Rows(Dense):
     def of(cls, sets: Sequence[Tensor], placement: Placement) -> "Rows":
         """Copy matrices into chunks. NaN marks a missing cell."""
         lengths, width = np.array([len(each) for each in sets]), sets[0].shape[1]
-        height = int(lengths.max())
-        if height > max(width, 1.25 * lengths.mean()):
-            height = max(width, 2 ** int(np.log2(1 + lengths.mean() / 4)))
+        rows = cls.laid_out(lengths, chunk_height(lengths, width), placement)
+        return rows.holding(rows.packed(sets))
+
+    @classmethod
+    def laid_out(cls, lengths: Array, height: int, placement: Placement) -> Self:
+        """Return chunks for sets of some lengths, as yet without values."""
         needed = -(-lengths // height)
         starts, total = height * (np.cumsum(needed) - needed), int(needed.sum())
         with placement.active():
-            needed[-1] += 0 if total == len(sets) else padded_size(total) - total
-        owner = np.repeat(np.arange(len(sets)), needed)
+            needed[-1] += 0 if total == len(lengths) else padded_size(total) - total
+        owner = np.repeat(np.arange(len(lengths)), needed)
         row = np.arange(len(owner) * height).reshape(-1, height, 1)
         present = 1.0 * (row < (starts + lengths)[owner, None, None])
-        chunks = Chunks(placement.put(owner), len(sets), placement.put(present))
-        rows = cls(None, None, placement, chunks, starts.tolist(), lengths.tolist())
-        rows = replace(rows, values=rows.packed(sets))
+        chunks = Chunks(placement.put(owner), len(lengths), placement.put(present))
+        return cls(None, None, placement, chunks, starts.tolist(), lengths.tolist())
+
+    def holding(self, values: Tensor) -> "Rows":
+        """Return these chunks with values, in which NaN marks a missing cell."""
+        rows, chunks = replace(self, values=values), self.chunks
         if np.isfinite(rows.total):
             return rows
         data = rows.without_missing(chunks.present > 0)
-        chunks.present, whole = placement.run(_present, data.weights, chunks.present)
-        return replace(
-            rows, values=data.values, weights=None if whole else data.weights
-        )
+        counts = None if data.is_complete else data.counts((0, 1))
+        run, width = self.placement.run, rows.shape[2]
+        chunks.present, whole = run(_present, counts, chunks.present, width)
+        rows = replace(data if isinstance(data, Rows) else rows, values=data.values)
+        return replace(rows, weights=None if whole else data.weights, _counts={})
 
     def packed(self, matrices: Sequence[Tensor]) -> Tensor:
         """Copy a matrix for each set into chunks like these."""
@@ -100,7 +108,7 @@ class Rows(Dense):
 
     def unpacked(self, chunks: Tensor, placement: Placement) -> list[Tensor]:
         """Undo `packed`, and put the matrices where a result lies."""
-        chunks = placement.put(chunks)
+        chunks = chunks if is_lazy(chunks) else placement.put(chunks)
         if chunks.ndim == 3 and self.lengths == [chunks.shape[1]] * len(chunks):
             return list(chunks)
         flat = chunks.reshape(-1, chunks.shape[-1])
@@ -132,7 +140,7 @@ class Rows(Dense):
         With ``constant``, these get a first column of ones.
         """
         wide, width = self.placement.widest(), self.shape[2] + constant
-        flags = self.placement.run(_flags, self.weights, self.chunks, True)
+        flags = self._flags(True)
         ones = (flags,) * constant
         if self._count(flags).max() <= width:
             return wide.run(_side_by_side, self._gathered(flags, *ones, self.values))
@@ -143,16 +151,22 @@ class Rows(Dense):
 
     def masks(self, placement: Placement) -> list[Tensor] | None:
         """Return which cells of each set are observed, unless all are."""
-        seen = self.weights
-        if seen is None:
-            if (self._count(self.chunks.present) == self.lengths).all():
-                return None
-            seen = self.chunks.present + 0 * self.values
-        return self.unpacked(seen > 0, placement)
+        if (
+            self.is_complete
+            and (self._count(self.chunks.present) == self.lengths).all()
+        ):
+            return None
+        return self.unpacked(self._seen_cells(), placement)
+
+    def flat(self) -> Dense:
+        """Return the rows as one matrix."""
+        arrays = self.values, self.weights
+        values, weights = map_tuples(lambda a: a.reshape(-1, a.shape[2]), arrays)
+        return Dense(values, weights, self.placement)
 
     def incomplete(self, *arrays: Tensor) -> list[Tensor]:
         """Return (K, L, ...) of each array: its rows that are partly missing."""
-        flags = self.placement.run(_flags, self.weights, self.chunks, False)
+        flags = self._flags(False)
         if self.is_complete or not self._count(flags).any():
             return []
         return self._gathered(flags, *arrays)
@@ -160,10 +174,10 @@ class Rows(Dense):
     def projected(self, loadings: Array, fill: Tensor | None) -> Tensor:
         """Return the rows times (J, Q), with a fill (K, L, J) for the `incomplete`."""
         run = self.placement.run
-        rows = run(_product, self.values, loadings)
+        rows = self._times(loadings)
         if fill is None:
             return rows
-        flags = run(_flags, self.weights, self.chunks, False)
+        flags = self._flags(False)
         counts = self._count(flags)
         shifts = np.arange(len(counts)) * fill.shape[1] - (np.cumsum(counts) - counts)
         return run(
@@ -179,17 +193,44 @@ class Rows(Dense):
         losses = assemble(parts, (self.shape[0], 1), self.placement)
         return fetch(self.placement.run(Chunks.per_set, self.chunks, losses))[:, 0]
 
+    def _times(self, matrix: Array) -> Tensor:
+        return self.placement.run(_product, self.values, matrix)
+
+    def _seen_cells(self) -> Tensor:
+        if self.is_complete:
+            return self.chunks.present + 0 * self.values > 0
+        return self.seen()
+
+    def _flags(self, complete: bool) -> Tensor:
+        """Flag the rows that are complete, or else those that are partly missing."""
+        counts = None if self.is_complete else self.counts((0, 1))
+        return self.placement.run(_flags, counts, self.chunks, self.shape[2], complete)
+
     def _count(self, flags: Tensor) -> Array:
         return fetch(self.column_sums(flags))[:, 0].astype(int)
 
     def _gathered(self, flags: Tensor, *arrays: Tensor) -> list[Tensor]:
         """Collect each set's flagged rows, and pad them with zeros to one height."""
-        counts = self._count(flags)
-        with self.placement.active():
-            places = np.arange(padded_size(int(counts.max())))
-        used = places < counts[:, None]
-        ranks = used * ((np.cumsum(counts) - counts)[:, None] + places)
-        return self.placement.run(_gather, arrays, flags, ranks, used[..., None])
+        return gathered(self.placement, self._count(flags), flags, arrays)
+
+
+def chunk_height(lengths: Array, width: int) -> int:
+    """Return a height of chunks that wastes few rows on sets of some lengths."""
+    height = int(lengths.max())
+    if height > max(width, 1.25 * lengths.mean()):
+        return max(width, 2 ** int(np.log2(1 + lengths.mean() / 4)))
+    return height
+
+
+def gathered(
+    placement: Placement, counts: Array, flags: Tensor, arrays: Sequence[Tensor]
+) -> list[Tensor]:
+    """Return the flagged rows of some arrays as (K, L, ...), given each set's count."""
+    with placement.active():
+        places = np.arange(padded_size(int(counts.max())))
+    used = places < counts[:, None]
+    ranks = used * ((np.cumsum(counts) - counts)[:, None] + places)
+    return placement.run(_gather, arrays, flags, ranks, used[..., None])
 
 
 @compiled
@@ -201,19 +242,17 @@ def _joined(sets: list[Tensor], index: Tensor, height: int, place: Placement) ->
 
 
 @compiled
-def _present(weights: Tensor | None, real: Tensor) -> tuple[Tensor, Any]:
-    if weights is None:
+def _present(counts: Tensor | None, real: Tensor, width: int) -> tuple[Tensor, Any]:
+    if counts is None:
         return real, True
-    counts = sum_axes(weights, (2,))
-    return real * (counts > 0), (counts == real * weights.shape[2]).all()
+    return real * (counts > 0), (counts == real * width).all()
 
 
 @compiled
-def _flags(weights: Tensor | None, chunks: Chunks, complete: bool) -> Tensor:
-    if weights is None:
+def _flags(counts: Tensor | None, chunks: Chunks, width: int, complete: bool) -> Tensor:
+    if counts is None:
         return chunks.present * complete
-    full = sum_axes(weights, (2,)) == weights.shape[2]
-    return chunks.present * (full if complete else ~full)
+    return chunks.present * (counts == width if complete else counts < width)
 
 
 @compiled

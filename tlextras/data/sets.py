@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Placement, Tensor, compiled, fetch, refuse_shards
+from ..backend import Array, Placement, Tensor, compiled, fetch, is_lazy, refuse_shards
 from .alignment import Match, arranged_like, in_order_of
+from .blocked_rows import rows_of
 from .cells import Cells, power_of_two, read_cells, safe_unit
 from .checks import is_sequence, read_flags, some_of
 from .containers import is_columnar, is_labelled, is_table
 from .labels import Labels
 from .levels import read_levels
+from .passes import as_blocks
 from .rows import Rows
 
 
@@ -115,7 +117,7 @@ def read_each(
         labels.texts(2, range(len(listed))), listed, masks, strict=True
     ):
         title = f"set {text} of {name}"
-        cells = read_cells(each, flags, title)
+        cells = read_cells(each, flags, title).dense()
         if len(cells.shape) != 2:
             raise ValueError(
                 f"The {title} must be a matrix, but has shape {cells.shape}."
@@ -199,14 +201,14 @@ def read_sets(
 def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
     """Put the sets into one array, beside the first if they are large."""
     site = placement.for_work(sum(len(each.values) for each in read) * read[0].shape[1])
-    with site.active():
-        sets = [
-            each.values
-            if each.mask is None
-            else tl.where(site.put(each.mask), site.put(each.values, True), np.nan)
-            for each in read
-        ]
-    rows = Rows.of(sets, site)
+    sets = [each.values for each in read]
+    for at, each in enumerate(read):
+        if each.mask is not None and is_lazy(each.values):
+            sets[at] = np.where(as_blocks(each.mask), each.values, np.nan)
+        elif each.mask is not None:
+            values = site.put(each.values, as_float=True)
+            sets[at] = site.run(tl.where, site.put(each.mask), values, np.nan)
+    rows = rows_of(sets, site)
     if not np.isfinite(rows.total) or not rows.column_sums(None).min() > 0:
         for each in read:  # if one is infinite or empty, this names it
             each.read(site)

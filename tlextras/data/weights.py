@@ -5,12 +5,13 @@ from typing import Any
 
 import tensorly as tl
 
-from ..backend import Tensor, library_of, refuse_shards
+from ..backend import Tensor, is_lazy, library_of, refuse_shards
 from .alignment import arranged_like
 from .cells import Cells
 from .checks import read_numbers, some_of
 from .dense import Dense
 from .labels import Labels
+from .limits import check_whole
 
 
 def read_cell_weights(given: Any, cells: Cells, name: str = "cell_weights") -> Tensor:
@@ -26,6 +27,8 @@ def read_cell_weights(given: Any, cells: Cells, name: str = "cell_weights") -> T
         given = arranged_like(given, labels.picked(modes), name)
     elif len(names) == order:
         given = arranged_like(given, labels, name)
+    if is_lazy(getattr(given, "data", None)) or is_lazy(given):
+        check_whole(given.shape, name, "Give weights that vary over fewer modes.")
     on_device = library_of(given) == cells.placement.backend != "numpy"
     weights = given if on_device else read_numbers(given, name)
     modes = modes or tuple(range(order - weights.ndim, order))
@@ -49,10 +52,15 @@ def weighed(data: Dense, weights: Tensor | None) -> tuple[Dense, Tensor, float]:
     """
     if weights is None:
         return data, None, 1.0
+    if data.storage == "sparse":
+        raise ValueError(
+            "cell_weights cannot be used with a sparse array, whose zeros would each "
+            "have a weight. Scale its stored values instead."
+        )
     place = data.placement
     weights = place.put(weights, as_float=True)
     if tuple(weights.shape) == data.shape and not data.is_complete:
-        weights = place.run(tl.where, data.weights > 0, weights, 0.0)
+        weights = place.run(tl.where, place.put(data.seen()), weights, 0.0)
     largest = float(weights.max())
     if not isfinite(largest) or not float(weights.min()) >= 0:
         raise ValueError(

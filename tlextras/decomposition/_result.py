@@ -73,6 +73,8 @@ class Fit:
         The cells that the fit saw. For SCA, a tuple with one for each set.
     mask_lost : bool
         True if cells were missing, but a file of format 1 did not keep which.
+    storage : {"memory", "blocks", "sparse"}
+        How the data were read. For large data in blocks, ``mask`` is a Dask array.
     """
 
     loss: float
@@ -88,6 +90,7 @@ class Fit:
     labels: Labels
     mask: Any = None
     mask_lost: bool = False
+    storage: str = "memory"
 
     @property
     def fit_percent(self) -> float:

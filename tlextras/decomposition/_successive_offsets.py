@@ -66,7 +66,7 @@ def recover_offsets(
     """
     core, factors = read_solution(fit, "fit")
     ours = isinstance(fit, TensorFit)
-    cells = check_order(fitted_cells(tensor, fit, tuple(map(len, factors))))
+    cells = check_order(fitted_cells(tensor, fit, tuple(map(len, factors))).dense())
     problem = Problem.of(cells, offsets, fit.cell_weights if ours else None)
     shape = cells.shape
     mode = cells.labels.mode(across, "across")

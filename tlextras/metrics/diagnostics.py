@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import HOST, Array, Tensor, fetch, on_host, to_host
+from ..backend import HOST, Array, Tensor, is_lazy, on_host, to_host
 from ..backend.products import expand_core
-from ..data.cells import in_safe_unit
+from ..data.cells import Cells, in_safe_unit
 from ..data.checks import check_flag
 from ..data.offsets import other_axes, projection_blocks
+from ..data.passes import as_blocks
 from ..data.weights import weighed
 from ..decomposition import Fit, SCAFit, TensorFit
 from ..decomposition._multiway.given import diagonal_core, fitted_cells, read_solution
@@ -53,7 +54,7 @@ def core_consistency(tensor: Any, fit: Any) -> float:
         raise TypeError(
             "fit must be a CP solution: a Tucker core is consistent by itself."
         )
-    data = fitted_cells(tensor, fit, tuple(map(len, factors))).read()
+    data = fitted_cells(tensor, fit, tuple(map(len, factors))).dense().read()
     data = weighed(data, getattr(fit, "cell_weights", None))[0]
     terms, order = tuple(getattr(fit, "offsets", ())), len(factors)
     lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
@@ -71,7 +72,9 @@ def core_consistency(tensor: Any, fit: Any) -> float:
             for mode, each in enumerate(rows):
                 rest = rest.contract(each[0], mode)
             blocks = projection_blocks(terms, order)
-            change = solve_core(fetch(rest.values)[None], rows, [False] * order, blocks)
+            change = solve_core(
+                rest.to(HOST).values[None], rows, [False] * order, blocks
+            )
         else:
             rest = rest.to(HOST)
             design = expand_core(np.eye(ideal.size).reshape(-1, *ideal.shape), rows)
@@ -99,7 +102,7 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     list of (values, residuals)
         One pair for an array. For SCA, one for each set, centred and scaled as in
         the fit. Cells that are missing, or that the fit did not see, are NaN. Labelled
-        data come back in the order of the fit.
+        data come back in the order of the fit. Large data in blocks give Dask arrays.
 
     Examples
     --------
@@ -111,19 +114,30 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     1.0
     """
     if isinstance(fit, TensorFit):
-        values = fitted_cells(data, fit, fit.shape).on_host()
+        cells = fitted_cells(data, fit, fit.shape)
+        if is_lazy(values := cells.with_nan()):
+            return [(values, cells.read().minus(*fit._model()).with_nan())]
         return [(values, values - to_host(fit.to_tensor()))]
     check_fit(fit)
     assert isinstance(fit, SCAFit)
     read, models = fitted_sets(data, fit), fit.to_slices()
     scales = to_host(fit.scales)
+    lazy = is_lazy(models[0])
+    models = models if lazy else [*map(to_host, models)]
+    sets = (_lazy_values(cells) if lazy else cells.on_host() for cells in read)
     return [
-        (
-            (cells.on_host() - mean) / scales,
-            (cells.on_host() - to_host(model)) / scales,
-        )
-        for cells, mean, model in zip(read, to_host(fit.means), models, strict=True)
+        ((values - mean) / scales, (values - model) / scales)
+        for values, mean, model in zip(sets, to_host(fit.means), models, strict=True)
     ]
+
+
+def _lazy_values(cells: Cells) -> Any:
+    values = as_blocks(cells.values)
+    return (
+        values
+        if cells.mask is None
+        else np.where(as_blocks(cells.mask), values, np.nan)
+    )
 
 
 def fit_per_level(
@@ -175,8 +189,9 @@ def fit_per_level(
 
 
 def _means(values: Array) -> Array:
-    return np.nansum(values, 0) / np.maximum((~np.isnan(values)).sum(0), 1)
+    return np.asarray(np.nansum(values, 0) / np.maximum((~np.isnan(values)).sum(0), 1))
 
 
 def _sums(values: Array, mode: int) -> Array:
-    return np.atleast_1d(np.nansum(values**2, other_axes(values.ndim, (mode,))))
+    sums = np.nansum(values**2, other_axes(values.ndim, (mode,)))
+    return np.atleast_1d(np.asarray(sums))

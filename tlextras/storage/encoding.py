@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Placement, library_of, to_host
+from ..backend import Array, Placement, is_lazy, library_of, to_host
 from ..constraints import (
     Constraint,
     Fixed,
@@ -89,7 +89,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 
 def encode(value: Any, arrays: dict[str, Array], on_host: bool = False) -> Any:
     """Return ``value`` as JSON, and add its arrays to ``arrays``."""
-    if library_of(value):
+    if library_of(value) or is_lazy(value):
         name, array = f"array_{len(arrays)}", to_host(value)
         if array.dtype == bool and not on_host:
             arrays[name] = np.packbits(array)

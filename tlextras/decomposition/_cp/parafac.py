@@ -7,6 +7,7 @@ from ...constraints import Constraint
 from ...data.cells import check_order, read_cells
 from ...data.checks import Seed, check_integer
 from ...data.limits import MAX_RANK
+from ...data.passes import showing_passes
 from ...solver import N_ITER_MAX, TOL
 from .._multiway.problem import Problem, bind_all
 from .._multiway.search import TensorTask
@@ -104,21 +105,22 @@ def parafac(
     >>> fit.offsets[(1,)].round(3)
     array([10., 20., 30., 40.])
     """
-    return parafac_task(
-        tensor,
-        rank,
-        offsets,
-        constraints,
-        ridge,
-        mask,
-        cell_weights,
-        init,
-        n_starts=n_starts,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-    ).fit()
+    with showing_passes(verbose):
+        return parafac_task(
+            tensor,
+            rank,
+            offsets,
+            constraints,
+            ridge,
+            mask,
+            cell_weights,
+            init,
+            n_starts=n_starts,
+            n_iter_max=n_iter_max,
+            tol=tol,
+            random_state=random_state,
+            verbose=verbose,
+        ).fit()
 
 
 def parafac_task(

@@ -37,7 +37,7 @@ def identify(
         shape = [model.shape[mode] for mode in term]
         named[term] = keep(((found + removed) * problem.unit).reshape(shape))
         identified &= bool(problem.data.counts(term).min() > 0)
-    seen = None if problem.data.is_complete else problem.data.weights > 0
+    seen = None if problem.data.is_complete else problem.data.seen()
     weights = problem.cell_weights
     return keep(core[0]), {
         "factors": tuple(map(keep, factors)),
@@ -49,6 +49,7 @@ def identify(
         "penalty": model.own_penalty(parameters) * problem.loss_unit,
         "sum_of_squares": problem.total * problem.loss_unit,
         "offsets_loss": problem.data.total * problem.loss_unit if named else None,
+        "storage": problem.data.storage,
         "labels": problem.labels,
         "mask": None if seen is None or seen.all() else keep(seen),
         "cell_weights": None if weights is None else keep(1 * weights),

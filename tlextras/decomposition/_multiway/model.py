@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...backend import Array, Node, Tensor, on_host
-from ...backend.linalg import inner, mean_last, unit_rows
+from ...backend.linalg import eye, inner, mean_last, unit_rows
 from ...constraints import Constraint, Fixed
 from ...data.dense import Dense
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks, Terms, projection_blocks
@@ -96,6 +96,12 @@ class Model(Node):
         """Return the ridge's part of the loss, for `normalised` factors."""
         core = parameters.core
         return 0.0 if self.ridge is None else self.ridge * inner(core, core)
+
+    def ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
+        """Return the matrix by which a factor is penalised, before `normalised`."""
+        if self.ridge is None:
+            return None
+        return self.ridge * (core * core)[..., None] * eye(core.shape[1], core)
 
     def own_penalty(self, solution: Parameters) -> float:
         """Return the `penalty` of one start on the host."""

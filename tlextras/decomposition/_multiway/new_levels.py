@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorly as tl
 
-from ...backend import Array, fetch, map_tuples
+from ...backend import Array, fetch
 from ...constraints.combining import has_floor
 from ...data.cells import read_cells
 from ...data.checks import some_of
@@ -32,20 +31,15 @@ class Levels(NamedTuple):
         rest = self.rows.minus(model).without_offsets(per_level(self.terms))[1]
         seen = self.rows.size / len(self.scores)
         if not rest.is_complete:
-            seen = fetch((rest.weights > 0).reshape(len(self.scores), -1).sum(1))
+            seen = fetch(rest.seen().reshape(len(self.scores), -1).sum(1))
         return rest.level_squares(0) / seen
 
 
 def score_levels(fit: Any, new: Any, mode: int, cell_weights: Any) -> Levels:
     """Regress each level of a mode of new data on the rest of a fit."""
     data, heaviest = _read(fit, new, mode, cell_weights)
-    data = data.minus(offsets=[fit._offset(t) for t in fit.offsets if mode not in t])
-    if mode:
-        with data.placement.active():
-            arrays = data.values, data.weights
-            moved = map_tuples(lambda each: tl.moveaxis(each, mode, 0), arrays)
-        values, weights = map_tuples(data.placement.put, moved)
-        data = Dense(values, weights, data.placement, graded=data.graded)
+    shared = [_to_front(fit._offset(t), mode) for t in fit.offsets if mode not in t]
+    data = data.minus(offsets=shared)
     others = other_axes(len(fit.shape), (mode,))
     own = tuple(
         tuple(others.index(m) for m in term if m != mode)
@@ -65,8 +59,15 @@ def score_levels(fit: Any, new: Any, mode: int, cell_weights: Any) -> Levels:
     return Levels(scores, data, design, own)
 
 
+def _to_front(array: Any, mode: int) -> Any:
+    """Move an axis of any kind of array to the front."""
+    for axis in range(mode, 0, -1) if array is not None else ():
+        array = array.swapaxes(axis, axis - 1)
+    return array
+
+
 def _read(fit: Any, new: Any, mode: int, cell_weights: Any) -> tuple[Dense, float]:
-    cells = read_cells(new, name="new", like=fit.labels, free=[mode])
+    cells = read_cells(new, name="new", like=fit.labels, free=[mode]).dense()
     wanted = [*fit.shape[:mode], "n", *fit.shape[mode + 1 :]]
     if [*cells.shape[:mode], "n", *cells.shape[mode + 1 :]] != wanted:
         raise ValueError(
@@ -82,8 +83,9 @@ def _read(fit: Any, new: Any, mode: int, cell_weights: Any) -> tuple[Dense, floa
             f"The cell_weights of the fit vary over {fit.labels.title(mode)}, so the "
             "new cells weigh equally. Pass their own as cell_weights."
         )
-    data, _, heaviest = weighed(cells.read(), weights)
-    if len(empty := np.flatnonzero(data.observed_share(mode) == 0)):
+    cells = replace(cells, values=_to_front(cells.values, mode))
+    data, _, heaviest = weighed(cells.read(), _to_front(weights, mode))
+    if len(empty := np.flatnonzero(data.observed_share(0) == 0)):
         where = f"level {some_of(empty)} of {fit.labels.title(mode)}"
         where = where if mode else f"row {some_of(empty)}"
         raise ValueError(f"new has no observed cell in {where}. Leave it out.")

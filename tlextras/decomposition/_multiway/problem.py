@@ -86,8 +86,8 @@ class Problem:
         """Return the ridge times the mean of the positive weights, as swept."""
         if not (self.data.graded and self.ridge):
             return self.ridge
-        weights = self.data.weights
-        return self.ridge * float(weights.sum()) / int((weights > 0).sum())
+        total = float(self.data.counts((0,)).sum())
+        return self.ridge * total / int(self.data.seen().sum())
 
     def _check_slabs(self, constraints: Mapping[int, Constraint]) -> None:
         if self.data.is_complete:

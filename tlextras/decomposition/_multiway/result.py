@@ -7,9 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...backend import Array, Placement, Tensor, fetch, to_host
+from ...backend import HOST, Array, Placement, Tensor, fetch, to_host
 from ...constraints import Constraint, Fixed, Spline
+from ...data.blocked import Blocked
 from ...data.dense import Dense, model_values
+from ...data.limits import check_whole, fits_whole
+from ...data.passes import as_blocks
 from .._result import Fit, Labelled, largest_terms
 from .._unobserved import Support
 from .new_levels import score_levels
@@ -101,9 +104,22 @@ class TensorFit(Fit):
         Returns
         -------
         tensor of shape (I_0, ..., I_N-1)
+            For large data in blocks, a Dask array. Large sparse data refuse it.
         """
+        if self.storage == "sparse":
+            check_whole(self.shape, "The model", "Work with its factors and offsets.")
+        elif self._is_in_blocks():
+            (core, rows), offsets = self._model()
+            rest = self._constant(0.0).minus((-core, rows), [-each for each in offsets])
+            return rest.with_nan().astype(self.placement.dtype)
         site = self.placement.for_work(prod(self.shape))
         return self.placement.put(model_values(*self._model(), site))
+
+    def _is_in_blocks(self) -> bool:
+        return self.storage == "blocks" and not fits_whole(prod(self.shape))
+
+    def _constant(self, value: float) -> Blocked:
+        return Blocked(as_blocks(np.broadcast_to(value, self.shape)), None, HOST)
 
     def curves(self, mode: int | str, times: Any) -> Tensor:
         """Evaluate the components of a smooth or monotone mode at any times.
@@ -235,6 +251,15 @@ class TensorFit(Fit):
         site = self.placement.for_work(prod(self.shape))
         if self.mask is None and self.cell_weights is None:
             return None
+        if self._is_in_blocks():
+            ones = self._constant(1.0)
+            if self.mask is not None:
+                ones = Blocked(as_blocks(self.mask), None, HOST)
+            return (
+                ones
+                if self.cell_weights is None
+                else ones.times(to_host(self.cell_weights))
+            )
         seen = np.ones(self.shape) if self.mask is None else self.mask
         seen = site.put(seen, as_float=True)
         if self.cell_weights is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
-from ...backend import HOST, Array, fetch, on_host
+from ...backend import HOST, Array, on_host
 from ...backend.products import expand_core, khatri_rao
 from ...data.dense import Dense
 from ...data.offsets import Terms, per_level
@@ -79,17 +79,14 @@ def score_rows(
 
     basis, mix = np.linalg.qr(without_terms(design, None, terms).T)
     rest = rows.without_offsets(per_level(terms))[1]
-    flat = Dense(rest.values.reshape(rows.shape[0], -1), None, rows.placement)
-    scores = solve(mix.T, fetch(flat.contract(basis.T, 1).values))
+    scores = solve(mix.T, rest.row_products(basis.T.reshape(-1, *design.shape[1:])))
     counts = rows.observed_share(0) * len(basis)
     if len(
         gappy := np.flatnonzero(
             (counts > 0) & (rows.graded | (counts < len(basis) - 0.5))
         )
     ):
-        index = rows.placement.put(gappy)
-        values, weights = fetch((rest.values[index], rows.weights[index]))
-        for at, row, own in zip(gappy, values, weights, strict=True):
+        for at, (row, own) in zip(gappy, rest.slabs(gappy), strict=True):
             targets = row[None, own > 0] / np.sqrt(own[own > 0])
             scores[at] = solve(
                 without_terms(design, own, terms), targets, own.max() ** 0.5

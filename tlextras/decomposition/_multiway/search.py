@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...backend import HOST
 from ...constraints import Fixed
 from ...solver import (
     RIVAL,
@@ -28,7 +29,7 @@ from .identification import identify
 from .model import Model, Parameters
 from .problem import Problem
 from .remedy import remedy_for
-from .route import Moving
+from .route import Distant, Moving
 from .stand_in import StandIn
 from .starts import draw_starts
 from .sweep import Direct, sweep_for
@@ -56,7 +57,7 @@ class TensorTask(Task[AnyFit]):
         self.options = read_options(
             **run,
             default_starts=count if init is None else 1,
-            placement=problem.placement,
+            placement=problem.placement if problem.data.storage == "memory" else HOST,
         )
         self.start = None
         if init is not None:
@@ -110,13 +111,17 @@ def search(
 ) -> tuple[Run, list[Run]]:
     """Return the best run, and the histories of all."""
     count = options.n_starts - (init is not None)
-    lost = max(0.0, problem.data.total - exact.data.total)
+    data = exact.data.held()
+    if data.storage == "blocks" and not exact.is_large():
+        data = data.to(HOST)
+    exact, total = replace(exact, data=data), problem.data.total
     # With few sweeps allowed, or a set number of them, all go to the data.
     patient = options.n_iter_max >= 50 and options.tol > 0
-    if patient and exact.is_large() and exact.can_fill():
-        route = Moving(exact, lost, options)
+    if data.storage == "blocks" or (patient and exact.is_large() and exact.can_fill()):
+        route = (Distant if data.storage == "blocks" else Moving)(exact, total, options)
         runs = _through_stand_ins(route, init, count, options)
         return best_run(runs, route.noise), runs
+    lost = max(0.0, total - data.total)
     sweep = sweep_for(exact.model, exact.data, lost)
     starts = [sweep.wrap(start) for start in draw_starts(exact, count, options)]
     if init is not None:
@@ -159,7 +164,7 @@ def _through_stand_ins(
         )
         found = [Run(start) for start in draw_starts(rough, count, options)]
         budget = options.limited(
-            options.n_iter_max // 20 * 10, max(options.tol, _ROUGH)
+            options.n_iter_max // 20 * 10 or 1, max(options.tol, _ROUGH)
         )
         run_als(sweep, found, budget, stage="compressed", rest_tol=budget.tol)
         runs += refine(route, found, rough.lift, 0.0, options)

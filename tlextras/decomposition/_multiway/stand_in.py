@@ -39,7 +39,8 @@ class StandIn:
     def of(cls, data: Dense, model: Model) -> "StandIn":
         """Return the data, with each mode on the span of its constraint if complete."""
         exact = cls(data, model, (None,) * len(data.shape))
-        for mode in cheap_order(data.shape) if data.is_complete else ():
+        shrinks = data.is_complete and data.storage != "sparse"
+        for mode in cheap_order(data.shape) if shrinks else ():
             updater = model.updaters[mode]
             if (rows := updater.span()) is None:
                 continue
@@ -101,6 +102,8 @@ class StandIn:
 
     def is_large(self) -> bool:
         """Tell whether compressing would save more than it costs."""
+        if self.data.storage == "sparse":  # whose sweeps cost less than compressing
+            return False
         return self.data.size > max(_SMALL, 4 * prod(self._widths()))
 
     def can_fill(self) -> bool:

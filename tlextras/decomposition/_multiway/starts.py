@@ -6,10 +6,11 @@ from math import ceil
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ...backend import Array, fetch, on_host
+from ...backend import HOST, Array, on_host
 from ...constraints import Constraint, Fixed, Unconstrained
 from ...constraints.spans import Subspace
 from ...data.dense import Dense
+from ...data.offsets import regress_on_terms
 from ...solver import Options, Run, group_runs, run_als
 from .._signs import signs_of
 from .model import Model, Parameters
@@ -59,7 +60,9 @@ def filled(target: StandIn) -> StandIn:
     if (data := target.data).is_complete:
         return target
     effects = tuple((mode,) for mode in range(len(data.shape)))
-    return StandIn.of(data.filled(effects), target.original)
+    return StandIn.of(
+        data.filled_from(regress_on_terms(data, effects)), target.original
+    )
 
 
 def _plain_starts(
@@ -97,7 +100,7 @@ def _rational_start(model: Model, data: Dense, rng: np.random.Generator) -> Para
             rest = rest.contract(rows, mode)
     if model.diagonal or len(model.free_modes()) < len(factors):
         return Parameters(model.starting_core(data, tuple(factors)), tuple(factors))
-    return Parameters(fetch(rest.values), tuple(factors))
+    return Parameters(rest.to(HOST).values, tuple(factors))
 
 
 def _without_signs(model: Model, data: Dense, start: Parameters) -> Parameters:

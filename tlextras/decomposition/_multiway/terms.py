@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...backend import Array, fetch
+from ...backend import HOST, Array
 from ...data.dense import Dense
 from ...data.offsets import Terms, other_axes, projection_blocks
 
@@ -22,7 +22,7 @@ def term_squares(core: Array, factors: Sequence[Array], seen: Dense | None) -> A
         return level_squares(core, factors, seen, 0).sum(1)
     for mode, factor in enumerate(factors):
         seen = seen.contract(factor.T**2, mode)
-    return core**2 * fetch(seen.values)
+    return core**2 * seen.to(HOST).values
 
 
 def level_squares(

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import HOST, Array, Tensor, fetch, map_tuples, on_host
+from ...backend import HOST, Array, Tensor, fetch, on_host
 from ...backend.linalg import symmetric_root
 from ...constraints import NonNegative
 from ...constraints.combining import has_floor
-from ...data.dense import Dense
 from ...data.rows import Rows
 from ...data.sets import Sets, read_sets
 from ...solver import N_ITER_MAX, Options, Run, run_als
@@ -104,14 +103,10 @@ def _rules(fit: Any, n_sets: int) -> Rules:
 
 
 def _pooled_scores(rows: Rows, loadings: Array, rules: Rules) -> Tensor:
-    flat = map_tuples(
-        lambda a: a.reshape(-1, len(loadings)), (rows.values, rows.weights)
-    )
     shrinking = None
     if rules.ridge is not None:
         with on_host():
             gram = rules.loadings.separate(loadings.T @ loadings)
             shrinking = symmetric_root(rules.ridge * gram)
-    data = Dense(flat[0], flat[1], rows.placement)
-    scores = score_rows(data, loadings.T, (), False, shrinking)
-    return rows.placement.put(scores.reshape(*rows.values.shape[:2], -1))
+    scores = score_rows(rows.flat(), loadings.T, (), False, shrinking)
+    return rows.placement.put(scores.reshape(*rows.shape[:2], -1))

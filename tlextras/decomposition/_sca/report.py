@@ -132,6 +132,7 @@ def fields_of(
         "row_labels": sets.row_labels,
         "labels": sets.labels,
         "mask": masks and tuple(map(keep, masks)),
+        "storage": rows.storage,
         "loss": float(losses.sum()) * sets.unit**2,
         "sum_of_squares": float(totals.sum()) * sets.unit**2,
     }

@@ -9,7 +9,10 @@ import numpy as np
 
 from ...backend import Array, Placement, Tensor, fetch, to_host
 from ...constraints import Constraint
-from ...data.rows import Chunks, Rows
+from ...data.blocked_rows import rows_of
+from ...data.limits import fits_whole
+from ...data.passes import as_blocks
+from ...data.rows import Chunks
 from .._result import Fit, FrozenDict, Labelled, largest_terms
 from .._unobserved import Support
 from .counting import count_held, count_parameters
@@ -130,16 +133,16 @@ class SCAFit(Fit):
             variances = np.einsum("kpp->kp", _host(self.score_covariances))
             return np.einsum("k,kp,jq->kpq", self.n_obs, variances, loadings**2)
         site = self.placement.for_work(sum(self.n_obs) * len(loadings))
-        seen = Rows.of(self.mask, site)
+        seen = rows_of(self.mask, site)
         scores = seen.packed(self.scores or ()) ** 2
         weights = seen.projected(loadings**2, None)
-        return fetch(site.run(Chunks.products, seen.chunks, scores, weights))
+        return fetch(seen.placement.run(Chunks.products, seen.chunks, scores, weights))
 
     def _support(self) -> Iterator[Support]:
         mixes = self.parts().mixes() ** 2
         seen, whole = ((mixes * self._squares(x)).sum(1).T for x in (True, False))
         site = self.placement.for_work(sum(self.n_obs) * len(self.loadings))
-        rows = Rows.of(self.mask, site)
+        rows = rows_of(self.mask, site)
         shares = fetch(rows.column_sums(rows.values)).mean(1) / self.n_obs
         labels = replace(self.labels, names=("row", "variable", "set"))
         remedy = "Leave those sets out, or the variables that they lack."
@@ -192,10 +195,16 @@ class SCAFit(Fit):
         Returns
         -------
         list of tensors of shape (N_k, J)
+            Dask arrays, if the sets were large and in blocks.
         """
         if self.scores is None:
             raise ValueError("A fit to covariances has no rows. Use fit.covariances().")
-        return self._times(self._patterns(), _host(self.means))
+        patterns, means = self._patterns(), _host(self.means)
+        if self.storage == "memory" or fits_whole(sum(self.n_obs) * means.shape[1]):
+            return self._times(patterns, means)
+        chunks = max(1, 2**21 // means.shape[1]), -1
+        scores = (as_blocks(to_host(each), chunks) for each in self.scores)
+        return [*map(_affine, scores, patterns, means)]
 
     def covariances(self) -> list[Tensor]:
         """Return the model of each set's covariances, in the input's units.

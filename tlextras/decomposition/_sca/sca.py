@@ -6,6 +6,7 @@ from typing import Any
 from ...constraints import Constraint
 from ...data.checks import Seed, check_flag
 from ...data.covariances import read_covariances
+from ...data.passes import showing_passes
 from ...data.sets import read_sets
 from ...solver import N_ITER_MAX, TOL
 from .result import SCAFit
@@ -93,18 +94,19 @@ def sca(
     (100.0, (6, 3), (80, 3))
     """
     choices = model, center, scale, constraints, core_mask, ridge
-    return sca_task(
-        sets,
-        rank,
-        *choices,
-        mask,
-        init,
-        n_starts=n_starts,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-    ).fit()
+    with showing_passes(verbose):
+        return sca_task(
+            sets,
+            rank,
+            *choices,
+            mask,
+            init,
+            n_starts=n_starts,
+            n_iter_max=n_iter_max,
+            tol=tol,
+            random_state=random_state,
+            verbose=verbose,
+        ).fit()
 
 
 def sca_task(

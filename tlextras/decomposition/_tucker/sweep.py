@@ -8,12 +8,13 @@ from math import prod
 
 import numpy as np
 
-from ...backend import Array, Tensor, fetch
+from ...backend import HOST, Array, Tensor
 from ...backend.linalg import eye, inner, orthonormal_rows
 from ...backend.products import (
     contract_modes,
     dot_rows,
     expand_core,
+    formed,
     mode_product,
     split_modes,
     unfold,
@@ -81,20 +82,20 @@ class Tucker(Model):
                     partial, self._only(factors, [m for m in own if m != mode])
                 )
                 cross = self.long(
-                    dot_rows(unfold(core, mode), unfold(rest, mode)), mode
+                    dot_rows(unfold(core, mode), unfold(formed(rest), mode)), mode
                 )
                 problem = Regression(cross, *self.grams(core, parts, blocks, mode))
                 if weights is not None:
                     grams = self._level_grams(parameters, weights, mode)
                     problem = problem._replace(level_grams=grams)
-                problem = problem.plus(self._ridge_for(core, mode))
+                problem = problem.plus(self.ridge_for(core, mode))
                 factor = self.updaters[mode].update(factors[mode], problem)
                 parameters = self.normalised(parameters.with_factor(mode, factor), mode)
                 parts[mode] = self.parts(parameters.factors[mode], blocks)
         if weights is not None:
             return parameters, None
         cross = contract_modes(partial, self._only(parameters.factors, modes[cut:]))
-        cross, factors = cross + 0 * parameters.core, parameters.factors
+        cross, factors = formed(cross) + 0 * parameters.core, parameters.factors
 
         def hessian(core: Tensor) -> Tensor:
             images = [apply_block(core, parts, block) for block in blocks]
@@ -110,7 +111,7 @@ class Tucker(Model):
             core = self.best_core(cross, factors, parts, blocks, self.ridge)
         return Parameters(core, factors), inner(core, hessian(core) - 2 * cross)
 
-    def _ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
+    def ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
         """Return the matrix by which a factor is penalised, before `normalised`."""
         if self.ridge is None:
             return None
@@ -189,7 +190,7 @@ class Tucker(Model):
         for mode in cheap_order(data.shape):
             if factors[mode] is not None:
                 data = data.contract(self.short(factors[mode], mode), mode)
-        core = fetch(data.values)
+        core = data.to(HOST).values
         core = np.abs(core) if self.non_negative else core
         return core if self.core_mask is None else core * self.core_mask.mask
 

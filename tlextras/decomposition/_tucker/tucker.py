@@ -11,6 +11,7 @@ from ...constraints.combining import combined, read_mapping
 from ...data.cells import Cells, check_order, read_cells
 from ...data.checks import Seed, check_integer, is_integer, is_sequence
 from ...data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
+from ...data.passes import showing_passes
 from ...solver import N_ITER_MAX, TOL
 from .._multiway.problem import Problem, bind_all
 from .._multiway.search import TensorTask
@@ -77,20 +78,21 @@ def tucker(
     ((2, 2, 2), (20, 2))
     """
     model = offsets, constraints, core_mask
-    return tucker_task(
-        tensor,
-        rank,
-        *model,
-        ridge,
-        mask,
-        cell_weights,
-        init,
-        n_starts=n_starts,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-    ).fit()
+    with showing_passes(verbose):
+        return tucker_task(
+            tensor,
+            rank,
+            *model,
+            ridge,
+            mask,
+            cell_weights,
+            init,
+            n_starts=n_starts,
+            n_iter_max=n_iter_max,
+            tol=tol,
+            random_state=random_state,
+            verbose=verbose,
+        ).fit()
 
 
 def tucker_task(
