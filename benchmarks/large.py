@@ -47,7 +47,9 @@ def write_store(path: str, length: int) -> None:
     rng, shape = np.random.default_rng(0), (length, SIDE, SIDE)
     rest = np.einsum("jr,kr->rjk", *rng.random((2, SIDE, RANK)))
     parts = da.from_array(rng.random((length, RANK)), (100, -1))
-    model = da.tensordot(parts, da.from_array(rest, (-1, 100, 100)), 1)
+    model = sum(
+        parts[:, r, None, None] * da.from_array(rest[r], 100) for r in range(RANK)
+    )
     noise = da.random.default_rng(0).normal(0, 0.1, shape, chunks=100)
     (model + 5 * rng.random((SIDE, 1)) + noise).to_zarr(path)
 

@@ -30,7 +30,6 @@ OPTIONS = {
     "offsets": {"offsets": [0, 1, 2], "ridge": 0.001},
     "table": {"offsets": [(1, 2)]},
     "smooth": {"offsets": [1], "constraints": {2: tlx.Smooth()}},
-    "monotone": {"offsets": [1], "constraints": {2: tlx.Monotone()}},
     "weights": {"offsets": [1], "cell_weights": 1 + np.arange(36.0), "ridge": 0.01},
 }
 SIZES = (300, 45, 1500, 170)
@@ -72,6 +71,12 @@ def test_the_same_fit(function, data, name):
         expected = function(data, rank, **options)
     assert_same_fit(fit, expected)
     assert fit.net_fit_percent == pytest.approx(expected.net_fit_percent, abs=1e-3)
+
+
+@pytest.mark.parametrize("data", [DATA, UNEVEN], ids=["complete", "gaps"])
+def test_a_constraint_that_leaves_the_compressed_span(data):
+    fitter = partial(tlx.parafac, rank=2, offsets=[1], constraints={2: tlx.Monotone()})
+    assert_same_fit(fitter(blocks(data), **RUN), fitter(data, **RUN))
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ class CaughtError(Exception):
 def first_sweep(monkeypatch, fitter):
     """Return the sweep of the data that a fit builds, and its last start."""
 
-    def catch(sweep, runs, options):
+    def catch(sweep, runs, options, **_):
         raise CaughtError(sweep, with_batch(runs[-1].parameters))
 
     monkeypatch.setattr("tlextras.decomposition._multiway.search.run_als", catch)

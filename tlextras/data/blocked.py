@@ -16,7 +16,7 @@ from ..backend import HOST, Array, Placement, Tensor, fetch, map_tuples, on_host
 from ..backend.products import contract_all_but, mode_product, unfold
 from . import limits
 from .dense import Dense, model_values
-from .offsets import Term, Terms, other_axes, regress_on_terms
+from .offsets import Term, Terms, other_axes, regress_on_terms, shared_terms
 from .passes import Step, as_bits, as_blocks, computed, mapped, reduced
 from .projected import Rows, Stored, stand_in_fibres
 
@@ -81,7 +81,7 @@ class Blocked(Stored):
         """Take the sums of all terms in one pass."""
         for term in terms:
             sizes = [self.shape[mode] for mode in term]
-            remedy = "Use offset terms that together vary over fewer modes."
+            remedy = "Use offset terms that vary over fewer modes."
             limits.check_whole(sizes, f"A table over the modes {term}", remedy)
         step = Step(lambda cells, *_: [np.array(x) for x in cells.all_sums(terms)])
         return self._read(step, terms)
@@ -93,6 +93,14 @@ class Blocked(Stored):
             new = tuple(sorted(wanted - self._counts.keys()))
             self._counts.update(zip(new, self._seen().all_sums(new), strict=True))
         return super().all_counts(terms)
+
+    def offset_sums(self, terms: Terms) -> Callable[[Any], list[Tensor]]:
+        """Take a pass for each call, if the counts that spare it are too many."""
+        sizes = (prod(self.shape[m] for m in term) for term in shared_terms(terms))
+        if limits.is_small(max(sizes)):
+            return super().offset_sums(terms)
+        zeros = self.times(0)
+        return lambda each: zeros.minus(offsets=[-x for x in each]).all_sums(terms)
 
     def _seen(self) -> "Blocked":
         return self._then(lambda cells, *_: Dense(_own_weights(cells), None, HOST))

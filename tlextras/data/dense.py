@@ -6,7 +6,7 @@ A model is passed as a core and factors
 (R, I): a core with one axis holds the weights of CP, and None is the identity.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
@@ -27,7 +27,15 @@ from ..backend import (
 from ..backend.indexing import assemble, blocks_of, window
 from ..backend.linalg import sum_of_squares
 from ..backend.products import contract_all_but, expand, mode_product, sum_axes, unfold
-from .offsets import Term, Terms, model_means, other_axes, regress_on_terms
+from .offsets import (
+    Term,
+    Terms,
+    model_means,
+    other_axes,
+    regress_on_terms,
+    shared_terms,
+    sums_from_counts,
+)
 
 _SLIGHT = 2**-7  # a weight below which a cell counts as partly missing for a start
 _SAMPLE = 500  # fibres, and as many sums of them, that show the singular vectors
@@ -111,6 +119,11 @@ class Dense:
                 else Dense(self.weights, None, self.placement).sums(term)
             )
         return [self._counts[term] for term in terms]
+
+    def offset_sums(self, terms: Terms) -> Callable[[Any], list[Tensor]]:
+        """Return what maps offsets to their `sums` over the observed cells."""
+        shared = self.all_counts(shared_terms(terms))
+        return lambda each: self.placement.run(sums_from_counts, each, shared, terms)
 
     def seen(self) -> Tensor:
         """Return which cells are observed, if some are not."""

@@ -123,21 +123,17 @@ def regress_on_terms(data: Any, terms: Terms, sums: Any = None) -> list[Tensor]:
     """Return the least-squares offsets of the observed cells, centred in turn.
 
     ``sums`` for each term put other values in place of those of the data.
-    With missing cells, conjugate gradients solve the normal equations. These hold
-    only the counts of cells that two terms share, so no step reads the data.
+    With missing cells, conjugate gradients solve the normal equations.
     """
     run, sums = data.placement.run, sums or data.all_sums(terms)
     if data.is_complete:
         return run(_from_sums, sums, data.size, terms)
-    counts = iter(
-        data.all_counts([tuple(sorted({*a, *b})) for a in terms for b in terms])
-    )
-    tables = [[next(counts) for _ in terms] for _ in terms]
-    state = run(_first_step, sums, tables, terms)
+    summed, counts = data.offset_sums(terms), data.all_counts(terms)
+    state = run(_first_step, sums, counts)
     for _ in range(_MOST_STEPS):
         if float(state[-1]) <= damping(sums[0]) ** 2 * data.total:
             break
-        state = run(_next_step, state, tables, terms)
+        state = run(_next_step, state, summed(state[2]), counts)
     return run(_from_parts, state[0], terms)
 
 
@@ -152,8 +148,7 @@ def _from_parts(parts: list[Tensor], terms: Terms) -> list[Tensor]:
     return centred_in_turn(means, terms)
 
 
-def _per_cell(sums: list[Tensor], tables: Any) -> list[Tensor]:
-    counts = (row[at] for at, row in enumerate(tables))
+def _per_cell(sums: list[Tensor], counts: list[Tensor]) -> list[Tensor]:
     return [a / tl.where(n > 0, n, 1.0) for a, n in zip(sums, counts, strict=True)]
 
 
@@ -165,31 +160,40 @@ def _added(first: list[Tensor], times: Tensor, second: list[Tensor]) -> list[Ten
     return [a + times * b for a, b in zip(first, second, strict=True)]
 
 
+def shared_terms(terms: Terms) -> Terms:
+    """Return for each pair of terms the modes of either."""
+    return tuple(tuple(sorted({*a, *b})) for a in terms for b in terms)
+
+
 @compiled
-def _first_step(sums: list[Tensor], tables: Any, terms: Terms) -> tuple[Any, ...]:
+def sums_from_counts(offsets: Any, shared: list[Tensor], terms: Terms) -> list[Tensor]:
+    """Sum offsets over the observed cells, from the counts of the `shared_terms`."""
+    tables = iter(shared)
+    return [
+        sum(term_sums((next(tables) * each)[None], term)[0] for each in offsets)
+        for term in terms
+    ]
+
+
+@compiled
+def _first_step(sums: list[Tensor], counts: list[Tensor]) -> tuple[Any, ...]:
     # A level without data gets the grand mean, which every term can hold.
-    mean = sums[0].sum() / tables[0][0].sum()
-    rest = _added(sums, -mean, [row[at] for at, row in enumerate(tables)])
-    direction = _per_cell(rest, tables)
-    solution = [0 * each + mean / len(terms) for each in sums]
+    mean = sums[0].sum() / counts[0].sum()
+    rest = _added(sums, -mean, counts)
+    direction = _per_cell(rest, counts)
+    solution = [0 * each + mean / len(sums) for each in sums]
     return solution, rest, direction, _dot(rest, direction)
 
 
 @compiled
-def _next_step(state: Any, tables: Any, terms: Terms) -> tuple[Any, ...]:
+def _next_step(state: Any, image: Any, counts: list[Tensor]) -> tuple[Any, ...]:
     solution, rest, direction, size = state
-    image = [
-        sum(
-            term_sums((n * d)[None], term)[0]
-            for n, d in zip(row, direction, strict=True)
-        )
-        # Overlapping terms make the equations singular, and rounding inconsistent.
-        + 8 * eps(size) * row[at] * direction[at]
-        for at, (term, row) in enumerate(zip(terms, tables, strict=True))
-    ]
+    # Overlapping terms make the equations singular, and rounding inconsistent.
+    own = [n * each for n, each in zip(counts, direction, strict=True)]
+    image = _added(image, 8 * eps(size), own)
     length = size / (_dot(direction, image) + tiny(size))
     rest = _added(rest, -length, image)
-    steepest = _per_cell(rest, tables)
+    steepest = _per_cell(rest, counts)
     left = _dot(rest, steepest)
     solution = _added(solution, length, direction)
     return solution, rest, _added(steepest, left / size, direction), left

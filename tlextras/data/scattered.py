@@ -25,9 +25,7 @@ from .limits import check_whole
 from .offsets import Term, Terms, other_axes
 from .projected import Rows, Stored, stand_in_fibres
 
-_CHUNK = (
-    2**16
-)  # entries of the rows that are gathered at once, so as to stay in the cache
+_CHUNK = 2**17  # entries of the rows that are gathered at once, to stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +118,19 @@ class Scattered(Stored):
     @classmethod
     def of(cls, array: Any) -> Self:
         """Copy one of SciPy's sparse arrays. Entries of one cell are added up."""
-        own = sparse.coo_array(array).astype(np.float64)
-        own = own.copy() if own is array else own
-        own.sum_duplicates()
-        index = tuple(each.astype(np.intp) for each in own.coords)
-        return cls(Entries(index, own.data, tuple(map(int, own.shape))), None, HOST)
+        own, shape = sparse.coo_array(array), tuple(map(int, array.shape))
+        index, stored = (
+            tuple(each.astype(np.intp) for each in own.coords),
+            own.data.astype(float),
+        )
+        keys = _keys(index, shape)
+        if (keys[1:] <= keys[:-1]).any():
+            _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+            index, stored = (
+                tuple(each[first] for each in index),
+                np.bincount(places, stored),
+            )
+        return cls(Entries(index, stored, shape), None, HOST)
 
     @property
     def storage(self) -> str:
@@ -224,33 +230,14 @@ class Scattered(Stored):
         offsets = self.own_offsets(model, terms)
         return offsets, self.minus(model, offsets).total
 
-    def _unfolded(self, mode: int) -> Any:
-        """Return the fibres that have a stored cell as columns, without offsets."""
-        index, rng = self.values.index, np.random.default_rng(0)
-        # A fibre's number may not fit in 64 bits, but a random hash tells them apart.
-        keys = sum(
-            rng.integers(2**64, size=self.shape[at], dtype=np.uint64)[index[at]]
-            for at in other_axes(len(index), (mode,))
-        )
-        fibres, columns = np.unique(keys, return_inverse=True)
-        shape = self.shape[mode], len(fibres)
-        return sparse.csc_array((self.values.stored, (index[mode], columns)), shape)
-
-    def leading_rows(self, mode: int, count: int) -> Array:
-        """Return about the leading singular vectors of the stored cells."""
-        matrix = self._unfolded(mode)
-        columns = np.random.default_rng(0).standard_normal(
-            (self.shape[mode], count + 3)
-        )
-        for _ in range(4):  # subspace iteration, with temporaries of one column
-            image = np.array([matrix @ (matrix.T @ each) for each in columns.T])
-            columns = np.linalg.svd(image.T, full_matrices=False)[0]
-        return columns.T[:count]
-
     def fibres(self, mode: int) -> Dense:
         """Return fibres that stand for all, up to a constant in each."""
-        size, matrix = self.shape[mode], self._unfolded(mode)
+        size, index, shape = self.shape[mode], list(self.values.index), list(self.shape)
         check_whole((size, size), "Choosing knots", "Give n_knots.")
+        levels, _ = index.pop(mode), shape.pop(mode)
+        fibres, columns = np.unique(_keys(index, shape), return_inverse=True)
+        parts = self.values.stored, (levels, columns)
+        matrix = sparse.csc_array(parts, (size, len(fibres)))
         gram = (matrix @ matrix.T).toarray()
         for offset in self.values.offsets:  # each is orthogonal to all that is left
             if offset.shape[mode] > 1:
@@ -258,6 +245,16 @@ class Scattered(Stored):
                 gram -= rows @ rows.T * (self.size / offset.size)
         gram -= gram.mean(0)
         return stand_in_fibres(gram - gram.mean(1, keepdims=True), self.size // size)
+
+
+def _keys(index: Sequence[Array], shape: Sequence[int]) -> Array:
+    """Return numbers in the order of some cells, even of more than 2^63 in all."""
+    keys, count = np.zeros(len(index[0]), np.int64), 1
+    for levels, size in zip(index, shape, strict=True):
+        if count * size >= 2**63:
+            keys, count = np.unique(keys, return_inverse=True)[1], len(keys)
+        keys, count = keys * size + levels, count * size
+    return keys
 
 
 def _gram(core: Array, factors: Rows, mode: int) -> Array:

@@ -126,7 +126,8 @@ def search(
     starts = [sweep.wrap(start) for start in draw_starts(exact, count, options)]
     if init is not None:
         starts.insert(0, sweep.resume(exact.lower(init), exact.data))
-    run_als(sweep, runs := [Run(start) for start in starts], options)
+    costly = data.storage == "sparse"  # so that no sweep of a round should be wasted
+    run_als(sweep, runs := [*map(Run, starts)], options, rest_tol=options.tol * costly)
     best = best_run(runs, sweep.noise(options))
     limit = best.loss * (1 + RIVAL)
     for run in runs:

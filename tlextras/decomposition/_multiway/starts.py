@@ -68,17 +68,21 @@ def filled(target: StandIn) -> StandIn:
 def _plain_starts(
     model: Model, data: Dense, count: int, rng: np.random.Generator
 ) -> list[Parameters]:
-    draws = (_random_start if at else _rational_start for at in range(count))
+    # The singular vectors of a sparse array only point at its fullest slabs.
+    first = _random_start if data.storage == "sparse" else _rational_start
+    draws = (_random_start if at else first for at in range(count))
     return [draw(model, data, rng) for draw in draws]
 
 
-def _random_factors(model: Model, rng: np.random.Generator) -> list[Array]:
+def _random_factors(model: Model, data: Dense, rng: np.random.Generator) -> list[Array]:
     factors = []
     for spare, updater in zip(model.spares, model.updaters, strict=True):
         if spare is None or isinstance(updater, Fixed):
             factors.append(spare)
             continue
         rows = rng.standard_normal(spare.shape)
+        if data.storage == "sparse":  # where signs cancel all but the fullest slabs
+            rows = np.abs(rows)
         if not updater.sign_free:
             rows = np.abs(rows) if updater.level == "non_negative" else rows.cumsum(1)
         factors.append(rows / np.linalg.norm(rows, axis=1, keepdims=True))
@@ -86,13 +90,13 @@ def _random_factors(model: Model, rng: np.random.Generator) -> list[Array]:
 
 
 def _random_start(model: Model, data: Dense, rng: np.random.Generator) -> Parameters:
-    factors = tuple(_random_factors(model, rng))
+    factors = tuple(_random_factors(model, data, rng))
     return Parameters(model.starting_core(data, factors), factors)
 
 
 def _rational_start(model: Model, data: Dense, rng: np.random.Generator) -> Parameters:
     """Take each mode's leading singular vectors, truncating as we go."""
-    factors, rest = _random_factors(model, rng), data
+    factors, rest = _random_factors(model, data, rng), data
     for mode in cheap_order(data.shape):
         if mode in model.free_modes():
             rows = rest.leading_rows(mode, len(factors[mode]))
