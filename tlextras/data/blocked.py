@@ -121,6 +121,10 @@ class Blocked(Stored):
         """Return the largest absolute value in each slab of a mode."""
         return self._per_level(Dense.level_largest, mode, np.maximum)
 
+    def level_highest(self, mode: int) -> Array:
+        """Return the highest observed value in each slab of a mode, or -inf."""
+        return self._per_level(Dense.level_highest, mode, np.maximum)
+
     def level_squares(self, mode: int) -> Array:
         """Return the sum of squares of each slab of a mode."""
         return self._per_level(Dense.level_squares, mode, np.add)

@@ -138,6 +138,11 @@ class Dense:
         parts = [fetch(each) for _, each in self.blocks(_level_largest, rest=mode)]
         return np.max(parts, 0) if mode else np.concatenate(parts)
 
+    def level_highest(self, mode: int) -> Array:
+        """Return the highest observed value in each slab of a mode, or -inf."""
+        parts = [fetch(each) for _, each in self.blocks(_level_highest, rest=mode)]
+        return np.max(parts, 0) if mode else np.concatenate(parts)
+
     def level_squares(self, mode: int) -> Array:
         """Return the sum of squares of each slab of a mode."""
         axes = other_axes(len(self.shape), (mode,))
@@ -360,6 +365,11 @@ def _first_largest(values: Tensor) -> Tensor:
 
 def _level_largest(values: Tensor, _: Any, __: Any, mode: int) -> Tensor:
     return tl.max(abs(unfold(values[None], mode)[0]), axis=1)
+
+
+def _level_highest(values: Tensor, weights: Tensor, _: Any, mode: int) -> Tensor:
+    values = values if weights is None else tl.where(weights > 0, values, -np.inf)
+    return tl.max(unfold(values[None], mode)[0], axis=1)
 
 
 def _squares(values: Tensor, _: Any, __: Any, axes: tuple[int, ...]) -> Tensor:

@@ -173,7 +173,8 @@ def reduced(
 ) -> list[Array]:
     """Take every block through some steps, and join the arrays that the last gives.
 
-    Each of those has a level for each of the block's in its ``kept`` axes.
+    Each of those has a level for each of the block's in its ``kept`` axes. They are
+    added, or else ``join`` is ``np.maximum``.
     """
     delayed = optional("dask", "dask").delayed
     tasks = [task for _, task in _tasks(array, partial(_pieces, kept, join), steps)]
@@ -187,7 +188,7 @@ def reduced(
             sizes[mode] = array.shape[mode]
             window[mode] = slice(start, start + shape[mode])
         if at not in results:
-            results[at] = np.zeros(sizes)
+            results[at] = np.full(sizes, 0.0 if join is np.add else -np.inf)
         results[at][*window] = join(results[at][*window], piece)
     return [results[at] for at in range(len(kept))]
 

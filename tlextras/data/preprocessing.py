@@ -46,8 +46,8 @@ def center(tensor: Any, across: int | str | Sequence[int | str]) -> Tensor:
     return returned_like(tensor, centred.with_nan(), cells.placement)
 
 
-def scale(tensor: Any, within: int | str) -> Tensor:
-    """Scale every slab of a mode to a root mean square of one.
+def scale(tensor: Any, within: int | str, *, to: str = "rms") -> Tensor:
+    """Scale every slab of a mode to a root mean square of one, or to a range.
 
     Parameters
     ----------
@@ -55,6 +55,9 @@ def scale(tensor: Any, within: int | str) -> Tensor:
         NaN marks a missing cell. Such cells do not count, and stay NaN.
     within : int or str
         The mode whose levels get equal weight. A slab of zeros stays as it is.
+    to : {"rms", "range"}, default "rms"
+        "range" takes each slab's lowest value to 0 and its highest to 1, and a constant
+        slab to 0. Unless the lowest is a true zero, fit with ``offsets=[within]``.
 
     Returns
     -------
@@ -67,7 +70,12 @@ def scale(tensor: Any, within: int | str) -> Tensor:
     >>> scaled = tlx.scale(np.arange(24.0).reshape(2, 3, 4), within=1)
     >>> (scaled**2).mean(axis=(0, 2))
     array([1., 1., 1.])
+    >>> tlx.scale([[[2, 4, 10]], [[0, 1, 2]]], within=0, to="range")[:, 0]
+    array([[0.  , 0.25, 1.  ],
+           [0.  , 0.5 , 1.  ]])
     """
+    if to not in ("rms", "range"):
+        raise ValueError(f'to must be "rms" or "range", but is {to!r}.')
     cells = read_cells(tensor).dense("Multiply its stored values instead.")
     modes = cells.labels.modes(within, "within")
     if len(modes) != 1:
@@ -81,9 +89,12 @@ def scale(tensor: Any, within: int | str) -> Tensor:
         (units := power_of_two(data.level_largest(mode), data.placement.dtype)) != 1
     ).any():
         data = data.times(1 / units.reshape(shape))
-    squares = data.level_squares(mode)
-    counts = data.observed_share(mode) * data.size / data.shape[mode]
-    data = data.times(
-        np.sqrt(counts / np.where(squares > 0, squares, 1)).reshape(shape)
-    )
+    if to == "range":
+        lowest = np.nan_to_num(-data.times(-1.0).level_highest(mode), posinf=0)
+        data = data.minus(offsets=[lowest.reshape(shape)])
+        sizes = data.level_highest(mode)
+    else:
+        counts = data.observed_share(mode) * data.size / data.shape[mode]
+        sizes = np.sqrt(data.level_squares(mode) / np.maximum(counts, 1))
+    data = data.times(1 / np.where(sizes > 0, sizes, 1).reshape(shape))
     return returned_like(tensor, data.with_nan(), cells.placement)

@@ -128,9 +128,14 @@ class Fit:
         return sum(loss <= limit for loss in self.start_losses)
 
     def to_xarray(self) -> Any:
-        """Return the arrays of this fit as an ``xarray.Dataset``, with their labels.
+        r"""Return the arrays of this fit as an ``xarray.Dataset``, with their labels.
 
         Its attributes tell how the fit went. A degenerate one has a ``warning``.
+        ``[name].to_pandas()`` makes a table of any of them.
+
+        For SCA, ``time_courses`` are the scores on the components of the variables,
+        :math:`A_k \sum_r c_{kr} G_r`. ``component_variances`` and
+        ``component_covariances`` are theirs in each set.
 
         Examples
         --------

@@ -1,42 +1,31 @@
 """How the components of different modes are linked."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_host
-from ..data.checks import check_integer, is_sequence
+from ..backend import to_host
 from ..data.labels import Labels
-from ..decomposition import CPFit, SCAFit, TensorFit, TuckerFit
-from ..decomposition._signs import largest_entry_signs
-from ..exceptions import optional
+from ..decomposition import SCAFit, TensorFit, TuckerFit
+from ..tables.views import has_core, joint_coordinates, mode_labels
 from .drawing import (
     AS_TYPED,
+    add_heading,
     check_kind,
-    draw_levels,
     draw_matrix,
     is_net,
     marked,
     name_ticks,
     new_figure,
 )
+from .levels import Levels
+from .naming import Names
 
 _MOST_SLICES, _MOST_NAMES = 24, 60
 
 
-def _mode_labels(fit: Any) -> Labels:
-    if isinstance(fit, SCAFit):
-        return replace(fit.labels, names=("score", "variable", "set"))
-    return fit.labels
-
-
-def _has_core(fit: Any) -> bool:
-    return isinstance(fit, TuckerFit) or getattr(fit, "model", None) == "t3"
-
-
 @marked
-def core(fit: TensorFit | SCAFit) -> Any:
+def core(fit: TensorFit | SCAFit, *, ax: Any = None) -> Any:
     """Plot the core, with the percentage of the sum of squares in each term.
 
     A model without a free core gets a bar for each component. Of a core with more
@@ -46,6 +35,8 @@ def core(fit: TensorFit | SCAFit) -> Any:
     Parameters
     ----------
     fit : CPFit, TuckerFit or SCAFit
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -62,15 +53,16 @@ def core(fit: TensorFit | SCAFit) -> Any:
     net = is_net(fit)
     percents = to_host(getattr(fit, "net_fit_per_term" if net else "fit_per_term"))
     base = "beyond the offsets" if net else "of the data's"
-    if not _has_core(fit):
-        figure, (axes,) = new_figure(1, 1, (5, 3))
-        draw_levels(
-            axes, Labels(("component",), (None,)), 0, percents[:, None], inches=4
+    if not has_core(fit):
+        figure, panels = new_figure(1, 1, (5, 3), ax)
+        levels = Levels(
+            Labels(("component",), (None,)), 0, percents[:, None], ordered=False
         )
-        axes.set_ylabel(f"sum of squares (% {base})")
+        levels.draw(panels, f"sum of squares (% {base})", names := Names())
+        names.place(figure)
         return figure
     assert isinstance(fit, TuckerFit | SCAFit)
-    values, labels = to_host(fit.core), _mode_labels(fit)
+    values, labels = to_host(fit.core), mode_labels(fit)
     reduced = [rank is not None for rank in fit.rank]
     titles = [labels.name(m) + " component" * each for m, each in enumerate(reduced)]
     texts = [
@@ -84,7 +76,7 @@ def core(fit: TensorFit | SCAFit) -> Any:
         sorted(slices, key=lambda at: -percents[:, :, *at].sum())[:_MOST_SLICES]
     )
     size = tuple(np.clip(1.2 + 0.7 * np.array(values.shape[1::-1]), 2.6, 6))
-    figure, panels = new_figure(len(strongest), max(2, int(12 // size[0])), size)
+    figure, panels = new_figure(len(strongest), max(2, int(12 // size[0])), size, ax)
     limit = np.abs(values).max()
     for axes, at in zip(panels, strongest, strict=True):
         image = draw_matrix(axes, values[:, :, *at], limit)
@@ -108,14 +100,16 @@ def core(fit: TensorFit | SCAFit) -> Any:
         shrink=0.8,
     )
     if len(strongest) < len(slices):
-        figure.suptitle(
-            f"the strongest {len(strongest)} of {len(slices)} slices", fontsize=10
+        add_heading(
+            figure, ax, f"the strongest {len(strongest)} of {len(slices)} slices"
         )
     return figure
 
 
 @marked
-def joint(fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0) -> Any:
+def joint(
+    fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0, ax: Any = None
+) -> Any:
     """Plot the levels of two modes together, as points and as arrows.
 
     The inner product of a point and an arrow is their part in the model, as far as
@@ -129,6 +123,8 @@ def joint(fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0) -
     modes : pair of modes, default (1, 2)
         For SCA it must be (1, 2): the variables and the sets.
     component : int, default 0
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -142,49 +138,12 @@ def joint(fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0) -
     'mode 1 and mode 2, for component 2 of mode 0'
     """
     check_kind(fit, TensorFit | SCAFit, "a fit")
-    labels = _mode_labels(fit)
-    pair = labels.modes(modes, "modes")
-    if (
-        not is_sequence(modes)
-        or len(pair) != 2
-        or (isinstance(fit, SCAFit) and 0 in pair)
-    ):
-        raise ValueError(
-            f"modes must be two modes, and for SCA (1, 2), but is {modes!r}."
-        )
-    if isinstance(fit, SCAFit):
-        parts = fit.parts()
-        links, factors = parts.core, [parts.core, parts.loadings, parts.weights]
-    else:
-        links, factors = fit.arrays()
-    title = " and ".join(map(labels.name, pair))
-    if _has_core(fit):
-        others = [mode for mode in range(links.ndim) if mode not in pair]
-        component = check_integer(
-            component, "component", 0, min(links.shape[m] for m in others) - 1
-        )
-        links = links[
-            tuple(slice(None) if m in pair else component for m in range(links.ndim))
-        ]
-        title += (
-            f", for component {component} of {' and '.join(map(labels.name, others))}"
-        )
-    elif isinstance(fit, CPFit):
-        rest = (factor for mode, factor in enumerate(factors) if mode not in pair)
-        links = np.diag(links * np.prod([largest_entry_signs(f.T) for f in rest], 0))
-    else:
-        links = links.sum(0)
-    (first, upper), (second, lower) = (np.linalg.qr(factors[mode]) for mode in pair)
-    left, values, right = np.linalg.svd(upper @ links @ lower.T, full_matrices=False)
-    balance = (len(first) / len(second)) ** 0.25
-    clouds = [
-        first @ left * np.sqrt(values) * balance,
-        second @ right.T * np.sqrt(values) / balance,
-    ]
-    clouds = [np.pad(cloud, ((0, 0), (0, 1)))[:, :2] for cloud in clouds]
-    shares = 100 * np.append(values, 0) ** 2 / ((values**2).sum() or 1)
-    figure, (axes,) = new_figure(1, 1, (8, 7))
-    arrows = int(len(second) <= len(first))  # the mode with fewer levels
+    labels, (pair, clouds, shares, title) = (
+        mode_labels(fit),
+        joint_coordinates(fit, modes, component),
+    )
+    figure, (axes,) = new_figure(1, 1, (8, 7), ax)
+    arrows = int(len(clouds[1]) <= len(clouds[0]))  # the mode with fewer levels
     for at, cloud in enumerate(clouds):
         if at == arrows and len(cloud) <= _MOST_NAMES:
             for point in cloud:
@@ -196,49 +155,13 @@ def joint(fit: TensorFit | SCAFit, *, modes: Any = (1, 2), component: int = 0) -
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.22, 0.08)
     axes.set_title(title, **AS_TYPED)
-    named = [
-        (clouds[at], labels.texts(pair[at], range(len(clouds[at]))), colour)
-        for at, colour in ((arrows, "C3"), (1 - arrows, "C0"))
-    ]
-    _name_points(axes, named)
-    return figure
-
-
-def _name_points(axes: Any, groups: list[tuple[Array, list[str], str]]) -> None:
-    """Name the outermost points first, each wherever it covers no point or name."""
-    axes.figure.draw_without_rendering()
-    bounds = optional("matplotlib.transforms", "plot").Bbox.from_bounds
-    dots = axes.transData.transform(np.vstack([points for points, _, _ in groups]))
-    taken = [bounds(x - 1, y - 1, 2, 2) for x, y in dots]
-    for points, texts, colour in groups:
-        for at in np.argsort(-np.hypot(*points.T))[:_MOST_NAMES]:
-            outward = 1 if points[at, 0] >= 0 else -1
-            for across, up in (
-                (1, 0),
-                (1, 7),
-                (1, -7),
-                (-1, 0),
-                (-1, 7),
-                (-1, -7),
-                (1, 14),
-                (1, -14),
-                (-1, 14),
-                (-1, -14),
-            ):
-                note = axes.annotate(
-                    texts[at],
-                    points[at],
-                    (4 * across * outward, up),
-                    textcoords="offset points",
-                    ha="left" if across * outward > 0 else "right",
-                    va="center",
-                    color=colour,
-                    fontsize=8,
-                    in_layout=False,
-                    **AS_TYPED,
-                )
-                box = note.get_window_extent()
-                if not box.count_overlaps(taken):
-                    taken.append(box)
-                    break
-                note.remove()
+    # The arrows are named first, and in each mode the outermost levels.
+    starts, texts = (0, len(clouds[0])), dict[int, str]()
+    for at in (arrows, 1 - arrows):
+        levels = np.argsort(-np.hypot(*clouds[at].T))[:_MOST_NAMES]
+        texts |= dict(
+            zip(levels + starts[at], labels.texts(pair[at], levels), strict=True)
+        )
+    across, up = np.vstack(clouds).T
+    (names := Names()).add(axes, across, up, texts)
+    return names.place(figure)

@@ -1,4 +1,4 @@
-"""Panels that stay readable for few levels and for many."""
+"""Figures, their panels, and what all plots draw into them."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -6,16 +6,16 @@ from functools import wraps
 from math import ceil
 from textwrap import wrap
 from typing import Any, ParamSpec
+from weakref import WeakSet
 
 import numpy as np
 
 from ..backend import Array
-from ..data.labels import Labels
 from ..decomposition._result import caution
 from ..exceptions import optional
 
 AS_TYPED: dict[str, Any] = {"parse_math": False}  # a label such as $x_1 is no formula
-_MOST_BARS = 90  # in one panel
+_OURS: WeakSet[Any] = WeakSet()  # the figures that may be resized
 Arguments = ParamSpec("Arguments")
 
 
@@ -25,15 +25,29 @@ def marked(plot: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     @wraps(plot)
     def draw(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
         figure = plot(*arguments, **keywords)
-        fit = inspect.signature(plot).bind(*arguments, **keywords).arguments["fit"]
-        if fit.degenerate:
-            heading = ("DIVERGING. " if fit.diverging else "") + caution(fit)
-            lines = [*wrap(heading, int(13 * figure.get_figwidth()))]
-            lines += filter(None, [figure.get_suptitle()])
-            figure.suptitle("\n".join(lines), color="C3", fontsize=10)
+        given = inspect.signature(plot).bind(*arguments, **keywords).arguments
+        if (fit := given["fit"]).degenerate:
+            text = ("DIVERGING. " if fit.diverging else "") + caution(fit)
+            add_heading(figure, given.get("ax"), text, color="C3")
         return figure
 
     return draw
+
+
+def add_heading(figure: Any, ax: Any, text: str, **style: Any) -> None:
+    """Write above a figure, or above the first of the user's axes."""
+    first = None if ax is None else np.ravel(ax)[0]
+    inches = figure.get_figwidth() if first is None else inches_of(first)
+    earlier = figure.get_suptitle() if first is None else first.get_title()
+    lines = "\n".join(
+        [*wrap(text, max(10, int(13 * inches))), *filter(None, [earlier])]
+    )
+    (figure.suptitle if first is None else first.set_title)(lines, fontsize=10, **style)
+
+
+def inches_of(axes: Any) -> float:
+    """Return about the width of a panel, before the layout has settled."""
+    return float(axes.get_window_extent().width / axes.figure.dpi)
 
 
 def check_kind(value: Any, kind: Any, wanted: str) -> None:
@@ -48,33 +62,64 @@ def is_net(fit: Any) -> bool:
 
 
 def new_figure(
-    count: int, columns: int, size: tuple[float, float], **options: Any
+    count: int, columns: int, size: tuple[float, float], ax: Any, **shared: bool
 ) -> tuple[Any, list[Any]]:
-    """Return a figure with ``count`` panels, each of ``size`` inches."""
+    """Return a figure with ``count`` panels of ``size`` inches, or those in ``ax``."""
     columns = min(columns, count)
-    rows = ceil(count / columns)
-    figure, grid = optional("matplotlib.pyplot", "plot").subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows + 0.3),
-        layout="constrained",
-        squeeze=False,
-        **options,
+    rows = [min(columns, count - at) for at in range(0, count, columns)]
+    figure, panels = in_rows(
+        [(n, columns) for n in rows], (size[0] * columns, size[1]), ax
     )
-    for spare in grid.flat[count:]:
-        spare.remove()
-    for axes in grid.flat[:count]:
+    for axes in panels[1:] if ax is None else ():
+        for name in shared:
+            getattr(axes, name)(panels[0])
+    return figure, panels
+
+
+def in_rows(
+    rows: Sequence[tuple[int, int]], size: tuple[float, float], ax: Any
+) -> tuple[Any, list[Any]]:
+    """Return a figure with rows of ``size`` inches, or the user's axes in its place.
+
+    A row is given as its number of panels, and the number that it has room for.
+    """
+    pyplot, count = optional("matplotlib.pyplot", "plot"), sum(n for n, _ in rows)
+    if ax is not None:
+        panels = list(np.ravel(ax))
+        if not all(isinstance(each, pyplot.Axes) for each in panels):
+            raise TypeError(
+                f"ax must be matplotlib's Axes, or a list of them, but is {ax!r}."
+            )
+        if len(panels) != count:
+            raise ValueError(f"This plot has {count} panels, but ax has {len(panels)}.")
+        return panels[0].figure.figure, panels
+    inches = size[0], size[1] * len(rows) + 0.3
+    figure, panels = pyplot.figure(figsize=inches, layout="constrained"), []
+    _OURS.add(figure)
+    even = len({room for _, room in rows}) == 1
+    grid = figure.add_gridspec(
+        len(rows), rows[0][1] if even else 1, height_ratios=[size[1]] * len(rows)
+    )
+    for row, (used, room) in enumerate(rows):
+        own, at = (grid, row) if even else (grid[row].subgridspec(1, room), 0)
+        panels += [figure.add_subplot(own[at, column]) for column in range(used)]
+    for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
-    return figure, list(grid.flat[:count])
+    return figure, panels
 
 
-def name_ticks(axis: Any, texts: Sequence[str], inches: float) -> None:
+def name_ticks(
+    axis: Any, texts: Sequence[str], inches: float, grow: bool = True
+) -> None:
     """Label positions 0, 1, ... with as many of the texts as fit the length."""
     texts = [text if len(text) <= 28 else text[:27] + "…" for text in texts]
+    if (figure := axis.get_figure()) not in _OURS:
+        box = axis.axes.get_window_extent()
+        inches = (box.height if axis.axis_name == "y" else box.width) / figure.dpi
     width, options = 0.075 * max(map(len, texts)) + 0.1, dict(AS_TYPED)
     if axis.axis_name == "y":
         width = 0.15
-    elif width * len(texts) > inches and width > 0.35:
+    elif width * len(texts) > inches and width > 0.3:
         steep = len(texts) * 0.24 > inches
         options |= (
             {"rotation": 90}
@@ -82,11 +127,21 @@ def name_ticks(axis: Any, texts: Sequence[str], inches: float) -> None:
             else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         )
         # Slanted labels would otherwise take their room from the panel.
-        figure = axis.get_figure()
-        figure.set_figheight(figure.get_figheight() + width * (0.9 if steep else 0.5))
+        if grow and figure in _OURS:
+            _make_room(axis.axes, width * (0.9 if steep else 0.5))
         width = 0.15
     step = ceil(width * len(texts) / inches)
     axis.set_ticks(range(0, len(texts), step), texts[::step], fontsize=9, **options)
+
+
+def _make_room(axes: Any, inches: float) -> None:
+    """Let a figure grow for what stands below a panel."""
+    axes.figure.set_figheight(axes.figure.get_figheight() + inches)
+    row = axes.get_subplotspec().get_topmost_subplotspec()
+    if row is not axes.get_subplotspec():  # a row of its own pays for its margins
+        heights = list(row.get_gridspec().get_height_ratios())
+        heights[row.rowspan.start] += inches
+        row.get_gridspec().set_height_ratios(heights)
 
 
 def draw_curves(
@@ -103,60 +158,6 @@ def draw_curves(
             axes.fill_between(
                 times[order], *ends, color=f"C{column}", alpha=0.2, linewidth=0
             )
-
-
-def axis_of(labels: Labels, mode: int) -> tuple[str, Array | None]:
-    """Return the name and the values of the one thing that spaces a mode's levels."""
-    found = labels.times(mode)
-    name, times = found.popitem() if len(found) == 1 else (labels.name(mode), None)
-    if times is not None and name != labels.name(mode):
-        steps = times[1:] > times[:-1]
-        if steps.any() and not steps.all():  # it describes the levels, and orders none
-            return labels.name(mode), None
-    return name, None if times is None or times.dtype.kind == "m" else times
-
-
-def draw_levels(
-    axes: Any,
-    labels: Labels,
-    mode: int,
-    values: Array,
-    band: Sequence[Array] | None = None,
-    inches: float = 7,
-) -> None:
-    """Draw (I, R) values: as bars if they are few, else as lines or as dots."""
-    size, rank = values.shape
-    positions = np.arange(size)
-    axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
-    axes.set_xlabel(labels.name(mode), **AS_TYPED)
-    centred = values - values.mean(0)
-    gradual = (centred[1:] * centred[:-1]).sum() > 0.7 * (centred**2).sum()
-    name, times = axis_of(labels, mode)
-    times = positions if times is None and labels.levels[mode] is None else times
-    if size > 25 and gradual and times is not None:
-        draw_curves(axes, times, values, band)
-        axes.set_xlabel(name, **AS_TYPED)
-        return
-    width = 0.8 / rank
-    for column, heights in enumerate(values.T):
-        style = {"color": f"C{column}", "label": str(column)}
-        places = positions + width * (column - (rank - 1) / 2)
-        if size * rank <= _MOST_BARS:
-            axes.bar(places, heights, width, **style)
-        else:
-            axes.plot(
-                places,
-                heights,
-                "-" if gradual else ".",
-                markersize=5 if size < 200 else 3,
-                **style,
-            )
-        if band is not None:
-            colour = "0.15" if size * rank <= _MOST_BARS else style["color"]
-            axes.vlines(
-                places, band[0][:, column], band[1][:, column], colour, linewidth=0.9
-            )
-    name_ticks(axes.xaxis, labels.texts(mode, positions), inches)
 
 
 def add_legend(axes: Any, title: str = "component") -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,24 @@ from ..constraints.basis import as_numbers
 from ..data.checks import is_sequence
 from ..data.labels import Labels
 from ..data.levels import as_times, find_levels, read_levels
-from ..decomposition import Fit, SCAFit, TensorFit, TuckerFit
+from ..decomposition import Fit, SCAFit, TensorFit
 from ..selection import Bootstrap
 from .drawing import (
     AS_TYPED,
+    add_heading,
     add_legend,
-    axis_of,
     check_kind,
     draw_curves,
-    draw_levels,
     draw_matrix,
+    in_rows,
     marked,
     name_ticks,
     new_figure,
 )
+from .levels import Grouping, Levels, axis_of
+from .naming import Names
+
+_SCA = ("loadings", "set_weights")
 
 
 def _band(
@@ -64,9 +69,18 @@ def _matched(fit: Any, intervals: Bootstrap | None) -> None:
 
 
 @marked
-def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
-    """Plot each mode's components: curves over time for splines, else by level.
+def components(
+    fit: Fit,
+    *,
+    intervals: Bootstrap | None = None,
+    color_by: Any = None,
+    ordered: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Plot each mode's components.
 
+    An ordered numeric mode gets lines, and a spline its curves. Up to 30 other levels
+    get bars. Of more, each component has a sorted panel, with the extremes named.
     For SCA it shows the loadings and, where they are estimated, the set weights.
 
     Parameters
@@ -74,6 +88,14 @@ def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
     fit : CPFit, TuckerFit or SCAFit
     intervals : Bootstrap, optional
         Drawn as bands or whiskers.
+    color_by : str, dict or pandas.Series, optional
+        A coordinate of the data, as from ``to_tensor(coords=...)``, or a group for each
+        level of a mode. Up to ten groups stand side by side; more numbers get a scale.
+    ordered : list of modes, optional
+        Exactly these get lines. By default numeric labels count as ordered, unless they
+        seem to number the cases.
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -86,35 +108,58 @@ def components(fit: Fit, *, intervals: Bootstrap | None = None) -> Any:
     3
     """
     check_kind(fit, TensorFit | SCAFit, "a fit")
+    assert isinstance(fit, TensorFit | SCAFit)
     _matched(fit, intervals)
+    shown: dict[int, tuple[Any, ...]] = {}
     if isinstance(fit, SCAFit):
-        shown = [(1, "loadings"), (2, "set_weights")][
-            : 1 if fit.model in ("p", "ecp") else 2
-        ]
-        figure, panels = new_figure(len(shown), 1, (9, 3))
-        for axes, (mode, name) in zip(panels, shown, strict=True):
-            _draw_sca(axes, fit, mode, name, intervals)
-        return figure
-    assert isinstance(fit, TensorFit)
-    ranks = fit.rank if isinstance(fit, TuckerFit) else fit.shape
-    modes = [mode for mode, rank in enumerate(ranks) if rank is not None]
-    figure, panels = new_figure(len(modes), 1, (8.5, 2.4))
-    for axes, mode in zip(panels, modes, strict=True):
-        values, band = to_host(fit.factors[mode]), _band(intervals, "factors", mode)
-        if isinstance(spline := fit.constraints.get(mode), Spline):
-            _draw_spline(axes, spline, values, band)
-            name, times = axis_of(fit.labels, mode)
-            own = times is not None and np.array_equal(times, spline.times)
-            axes.set_xlabel(name if own else fit.labels.name(mode), **AS_TYPED)
-        else:
-            draw_levels(axes, fit.labels, mode, values, band)
-        axes.set_ylabel("loading")
+        labels, cases = _sca_labels(fit), 2
+        for mode, name in enumerate(_SCA[: 1 if fit.model in ("p", "ecp") else 2], 1):
+            shown[mode] = getattr(fit, name), _band(intervals, name), name
+    else:
+        labels, cases = fit.labels, 0
+        for mode in filter(fit._is_reduced, range(len(fit.shape))):
+            shown[mode] = fit.factors[mode], _band(intervals, "factors", mode), mode
+    groups = Grouping.of(
+        color_by, labels, {m: len(each[0]) for m, each in shown.items()}
+    )
+    lines = None if ordered is None else labels.modes(ordered, "ordered")
+    rows = []
+    for mode, (values, band, key) in shown.items():
+        spline = fit.constraints.get(key)
+        spline = spline if isinstance(spline, Spline) else None
+        own = True if spline else None if lines is None else mode in lines
+        levels = Levels(labels, mode, to_host(values), band, groups, mode == cases, own)
+        rows.append(
+            (levels, "set weight" if key == "set_weights" else "loading", spline)
+        )
+    return _in_rows(rows, ax)
+
+
+def _in_rows(rows: Sequence[tuple[Levels, str, Spline | None]], ax: Any) -> Any:
+    """Draw values by level below one another, with a title and any spline each."""
+    counts, layout, names = [levels.n_panels for levels, _, _ in rows], [], Names()
+    for count in counts:
+        room = ceil(count / ceil(count / 4))
+        layout += [(min(room, count - at), room) for at in range(0, count, room)]
+    widest = max(room for _, room in layout)
+    figure, panels = in_rows(layout, (max(8.5, 3.2 * widest + 1), 2.8), ax)
+    for (levels, title, spline), end, count in zip(
+        rows, np.cumsum(counts), counts, strict=True
+    ):
+        if spline is None or levels.form != "lines":
+            levels.draw(panels[end - count : end], title, names)
+            continue
+        _draw_spline(axes := panels[end - 1], spline, levels.values, levels.band)
+        name, times = axis_of(levels.labels, levels.mode)
+        own = times is not None and np.array_equal(times, spline.times)
+        axes.set_xlabel(name if own else levels.labels.name(levels.mode), **AS_TYPED)
+        axes.set_ylabel(title)
         add_legend(axes)
-    return figure
+    return names.place(figure)
 
 
 def _draw_spline(
-    axes: Any, spline: Spline, values: Array, band: list[Array] | None
+    axes: Any, spline: Spline, values: Array, band: Sequence[Array] | None
 ) -> None:
     own = as_numbers(spline.times)
     times = np.union1d(np.linspace(own.min(), own.max(), 300), own)
@@ -129,29 +174,16 @@ def _sca_labels(fit: SCAFit) -> Labels:
     return replace(fit.labels, names=("row", fit.labels.names[1] or "variable", "set"))
 
 
-def _draw_sca(
-    axes: Any, fit: SCAFit, mode: int, name: str, intervals: Bootstrap | None
-) -> None:
-    draw_levels(
-        axes,
-        _sca_labels(fit),
-        mode,
-        to_host(getattr(fit, name)),
-        _band(intervals, name),
-        7.5,
-    )
-    axes.set_ylabel(name.replace("_", " ").removesuffix("s"))
-    add_legend(axes)
-
-
 @marked
-def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
+def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None, ax: Any = None) -> Any:
     """Plot SCA loadings as bars, with a panel per component.
 
     Parameters
     ----------
     fit : SCAFit
     intervals : Bootstrap, optional
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -169,7 +201,7 @@ def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     size, rank = values.shape
     height = min(9, 1 + 0.22 * size)
     figure, panels = new_figure(
-        rank, 5, (2.2 + 1.2 / rank, height), sharex=True, sharey=True
+        rank, 5, (2.2 + 1.2 / rank, height), ax, sharex=True, sharey=True
     )
     for column, axes in enumerate(panels):
         axes.barh(range(size), values[:, column], color=f"C{column}")
@@ -184,17 +216,28 @@ def loadings(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
         axes.axvline(0, color="0.6", linewidth=0.7)
         axes.set(title=f"component {column}", xlabel="loading", ylim=(size - 0.5, -0.5))
         name_ticks(axes.yaxis, fit.labels.texts(1, range(size)), height - 0.6)
+        axes.tick_params(labelleft=ax is not None or column % 5 == 0)
     return figure
 
 
 @marked
-def set_weights(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
+def set_weights(
+    fit: SCAFit,
+    *,
+    intervals: Bootstrap | None = None,
+    color_by: Any = None,
+    ax: Any = None,
+) -> Any:
     """Plot the weights of the sets, and below them how well each set is fitted.
 
     Parameters
     ----------
     fit : SCAFit
     intervals : Bootstrap, optional
+    color_by : str, dict or pandas.Series, optional
+        As for `components`.
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -208,17 +251,18 @@ def set_weights(fit: SCAFit, *, intervals: Bootstrap | None = None) -> Any:
     """
     check_kind(fit, SCAFit, "an SCA fit")
     _matched(fit, intervals)
-    figure, (top, bottom) = new_figure(2, 1, (9, 2.6))
-    _draw_sca(top, fit, 2, "set_weights", intervals)
-    draw_levels(
-        bottom, _sca_labels(fit), 2, to_host(fit.fit_per_set)[:, None], inches=7.5
-    )
-    bottom.set(ylabel="fit (%)", xlim=top.get_xlim())
-    return figure
+    labels, band = _sca_labels(fit), _band(intervals, "set_weights")
+    groups = Grouping.of(color_by, labels, {2: len(fit.n_obs)})
+    weights = Levels(labels, 2, to_host(fit.set_weights), band, groups, cases=True)
+    ordered, percents = weights.form == "lines", to_host(fit.fit_per_set)[:, None]
+    fits = Levels(labels, 2, percents, None, groups, ordered=ordered)
+    return _in_rows([(weights, "set weight", None), (fits, "fit (%)", None)], ax)
 
 
 @marked
-def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
+def time_courses(
+    fit: SCAFit, sets: Sequence[Any] | None = None, *, ax: Any = None
+) -> Any:
     """Plot the scores of some sets on the variables' components, row by row.
 
     These are the ``A_k (sum_r c_kr G_r)``. Empty rows leave gaps.
@@ -228,6 +272,8 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
     fit : SCAFit
     sets : list, optional
         Names of sets, or positions if they have no names. By default the first 12.
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -254,11 +300,10 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
             f"sets must list some of the fit's sets, such as {names[0]}, but is "
             f"{sets!r}."
         )
-    figure, panels = new_figure(len(wanted), 3, (3.7, 2), sharey=True)
-    mixes = fit.parts().mixes()
+    figure, panels = new_figure(len(wanted), 3, (3.7, 2), ax, sharey=True)
+    courses = fit._time_courses()
     for axes, k in zip(panels, wanted, strict=True):
-        scores, rows = to_host(fit.scores[k]), as_times(fit.row_labels[k])
-        values = np.where(scores.any(1, keepdims=True), scores @ mixes[k], np.nan)
+        values, rows = courses[k], as_times(fit.row_labels[k])
         # An index without a name only numbers the rows of the whole table.
         timed = rows is not None and rows.dtype.kind in "iufM" and fit.labels.names[0]
         draw_curves(
@@ -270,22 +315,27 @@ def time_courses(fit: SCAFit, sets: Sequence[Any] | None = None) -> Any:
         for line in axes.lines:
             line.set(linewidth=0.9, marker=".", markersize=2)
         axes.set_title(f"set {names[k]}", fontsize=10, **AS_TYPED)
-    figure.supxlabel(fit.labels.names[0] or "row", fontsize=10, **AS_TYPED)
-    figure.supylabel("score", fontsize=10)
+        axes.set_xlabel(fit.labels.names[0] or "row", **AS_TYPED)
+    for axes in panels[::3]:
+        axes.set_ylabel("score")
     add_legend(panels[min(2, len(panels) - 1)])
-    if len(wanted) < len(names):
-        figure.suptitle(f"{len(wanted)} of {len(names)} sets", fontsize=10)
+    if len(wanted) < len(names) and sets is None:
+        add_heading(figure, ax, f"{len(wanted)} of {len(names)} sets")
     return figure
 
 
 @marked
-def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
+def offsets(
+    fit: TensorFit, *, intervals: Bootstrap | None = None, ax: Any = None
+) -> Any:
     """Plot each offset term: by level for one mode, and as colours for more.
 
     Parameters
     ----------
     fit : CPFit or TuckerFit
     intervals : Bootstrap, optional
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
 
     Returns
     -------
@@ -302,7 +352,8 @@ def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
         raise ValueError("fit has no offsets to plot. Fit it with offsets=[...].")
     _matched(fit, intervals)
     tall = any(len(term) > 1 for term in fit.offsets)
-    figure, panels = new_figure(len(fit.offsets), 1, (8.5, 3.8 if tall else 2.6))
+    figure, panels = new_figure(len(fit.offsets), 1, (8.5, 3.8 if tall else 2.6), ax)
+    names = Names()
     for axes, (term, offset) in zip(panels, fit.offsets.items(), strict=True):
         values, band = to_host(offset), _band(intervals, "offsets", term)
         if len(term) < 2:
@@ -310,10 +361,9 @@ def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
                 fit.labels if term else Labels(("constant",), (np.array(["grand"]),))
             )
             ends = band and [end.reshape(-1, 1) for end in band]
-            draw_levels(
-                axes, labels, term[0] if term else 0, values.reshape(-1, 1), ends
-            )
-            axes.set_ylabel("offset")
+            mode = term[0] if term else 0
+            levels = Levels(labels, mode, values.reshape(-1, 1), ends, cases=mode == 0)
+            levels.draw([axes], "offset", names)
             continue
         image = draw_matrix(
             axes, values.reshape(-1, values.shape[-1]), np.abs(values).max()
@@ -326,7 +376,7 @@ def offsets(fit: TensorFit, *, intervals: Bootstrap | None = None) -> Any:
         axes.set_xlabel(fit.labels.name(term[-1]), **AS_TYPED)
         axes.set_ylabel(", ".join(map(fit.labels.name, term[:-1])), **AS_TYPED)
     if not fit.offsets_identified:
-        figure.suptitle(
-            "not identified: shown for the smallest component means", fontsize=10
+        add_heading(
+            figure, ax, "not identified: shown for the smallest component means"
         )
-    return figure
+    return names.place(figure)

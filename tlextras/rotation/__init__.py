@@ -4,7 +4,8 @@ A rotation returns a new fit of the same kind, with the same model values.
 """
 
 from .alignment import align
+from .direct_oblimin import oblimin
 from .joint_orthomax import orthomax, orthomax_criterion
 from .oblique import simplimax
 
-__all__ = ["align", "orthomax", "orthomax_criterion", "simplimax"]
+__all__ = ["align", "oblimin", "orthomax", "orthomax_criterion", "simplimax"]

@@ -165,3 +165,22 @@ def with_turned_loadings(fit: SCAFit, turn: Array) -> SCAFit:
     return fit.with_parts(
         replace(parts, loadings=loadings, weights=weights, turns=turns)
     )
+
+
+def _pooled_covariances(fit: SCAFit) -> Array:
+    covariances = to_host(fit.score_covariances).astype(float)
+    return np.tensordot(fit.n_obs, covariances, 1) / sum(fit.n_obs)
+
+
+def is_oblique(fit: SCAFit) -> bool:
+    """Tell whether the components of SCA-P or SCA-ECP correlate over all sets."""
+    return bool(np.abs(np.triu(_pooled_covariances(fit), 1)).max() > 1e-4)
+
+
+def uncorrelated(fit: SCAFit) -> SCAFit:
+    """Undo an oblique rotation of SCA-P or SCA-ECP, up to an orthogonal one."""
+    if not is_oblique(fit):
+        return fit
+    parts, root = fit.parts(), np.linalg.cholesky(_pooled_covariances(fit))
+    turns = parts.turns @ np.linalg.inv(root).T
+    return fit.with_parts(replace(parts, loadings=parts.loadings @ root, turns=turns))

@@ -11,7 +11,14 @@ from ..data.checks import Seed, check_random_state, read_finite
 from ..decomposition import SCAFit, TuckerFit
 from ..decomposition._result import warn_if_degenerate
 from ..decomposition._signs import largest_entry_signs
-from .frame import Frame, along, check_rotatable, random_turns, with_turned_loadings
+from .frame import (
+    Frame,
+    along,
+    check_rotatable,
+    random_turns,
+    uncorrelated,
+    with_turned_loadings,
+)
 
 Rotatable = TypeVar("Rotatable", TuckerFit, SCAFit)
 _N_STARTS = 30
@@ -59,7 +66,7 @@ def orthomax(
     warn_if_degenerate(fit)
     rng = check_random_state(random_state)
     if isinstance(fit, SCAFit) and fit.model != "t3":
-        return _varimax(fit, rng)
+        return _varimax(uncorrelated(fit), rng)
     frame = Frame.of(fit).orthonormal()
     modes, relative = frame.mixable(), _read_weights(fit, weights)
     for mode, turn in zip(modes, best_turns(frame, modes, relative, rng), strict=True):

@@ -10,7 +10,7 @@ from ..backend import Array
 from ..decomposition import CPFit, SCAFit
 from ..decomposition._rivals import cosines
 from ..decomposition._signs import signs_of
-from .frame import with_turned_loadings
+from .frame import is_oblique, uncorrelated, with_turned_loadings
 
 
 def best_order(similarity: Array) -> Array:
@@ -65,7 +65,18 @@ def align_sisters(fit: SCAFit, target: SCAFit, rotate: bool, same_sets: bool) ->
     """Align one of the four earlier SCA models, first by its loadings."""
     parts, goal = fit.parts(), target.parts()
     if rotate and fit.model in ("p", "ecp") and fit.free_core:
-        return with_turned_loadings(fit, procrustes(parts.loadings.T @ goal.loadings))
+        parts = (fit := uncorrelated(fit)).parts()
+        if not is_oblique(target):
+            return with_turned_loadings(
+                fit, procrustes(parts.loadings.T @ goal.loadings)
+            )
+        # Regress towards the pattern, and keep the variances of the scores at one.
+        turn = np.linalg.inv(np.linalg.lstsq(parts.loadings, goal.loadings)[0]).T
+        turn = turn / np.linalg.norm(turn, axis=0)
+        loadings = np.linalg.solve(turn, parts.loadings.T).T
+        return fit.with_parts(
+            replace(parts, loadings=loadings, turns=parts.turns @ turn)
+        )
     rule = fit.constraints.get("loadings")
     turn = signed_permutation(
         cosines(parts.loadings, goal.loadings),

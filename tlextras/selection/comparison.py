@@ -3,25 +3,26 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..data.checks import check_integer, check_random_state, is_integer, is_sequence
+from ..data.checks import check_integer, check_number, check_random_state
 from ..decomposition import CPFit, SCAFit
 from ..decomposition._result import FrozenDict
 from ..exceptions import DegeneracyWarning, optional, warn
 from ..metrics import core_consistency
+from .grid import Grid
 from .halves import split_half
 from .jobs import call, check_fitter, draw_seeds, run_jobs
-from .sample import Sample
+from .sample import Sample, shape_of
 from .scree import chull, diffit
 from .validation import cross_validate
 
-CRITERIA = ("chull", "diffit", "press", "split_half", "core_consistency")
+CRITERIA = ("chull", "diffit", "press", "split_half", "thresholds", "core_consistency")
 _ALIASES = {"cv": "press", "cross_validate": "press", "cross_validation": "press"}
 _STABLE, _CONSISTENT = 0.95, 80  # the least congruence and core consistency accepted
+_SLACK = 1.01  # times the lowest PRESS, within which a simpler model is preferred
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +32,7 @@ class Comparison:
     Attributes
     ----------
     ranks, fits : tuples with an entry per model
+        A model that was given as a dict of keywords stands as that dict.
     columns : mapping
         ``{name: a value per model}``: the table of `to_frame`.
     choices : mapping
@@ -51,9 +53,15 @@ class Comparison:
         return next(iter(self.choices.values()))
 
     @property
+    def best_index(self) -> int:
+        """Its row in the table."""
+        same = [at for at, each in enumerate(self.ranks) if each is self.best_rank]
+        return same[0] if same else self.ranks.index(self.best_rank)
+
+    @property
     def best_fit(self) -> Any:
         """The fit of that rank."""
-        return self.fits[self.ranks.index(self.best_rank)]
+        return self.fits[self.best_index]
 
     def to_frame(self) -> Any:
         """Return a ``pandas.DataFrame`` with a row per model."""
@@ -75,18 +83,22 @@ def compare(
     n_jobs: int | None = 1,
     n_folds: int = 10,
     n_splits: int = 20,
+    max_press: float | None = None,
+    max_stability: float = 0.1,
     **options: Any,
 ) -> Comparison:
-    """Fit every rank of a grid, and let criteria choose among them.
+    """Fit every model of a grid, and let criteria choose among them.
 
     Parameters
     ----------
     fit_function : callable
         `parafac`, `tucker`, `sca`, or another with ``(data, rank, **options)``.
     data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
-    ranks : iterable of ints or of tuples
+    ranks : iterable of ints, of tuples, or of dicts of keywords
         For example ``itertools.product(range(1, 5), repeat=3)``. A tuple is skipped
-        if one rank exceeds the product of the others, or its mode's size.
+        if one rank exceeds the product of the others, or its mode's size. A dict, such
+        as ``{"model": "ind", "rank": 3}`` or ``{"rank": 2, "offsets": [1]}``, overrides
+        ``options``, and each of its keywords becomes a column of the table.
     criteria : sequence of str, default ("chull",)
         The first decides ``best_rank``. None chooses a ``degenerate`` fit, which the
         column "diverging" marks. A choice at the upper edge of the grid warns.
@@ -95,10 +107,16 @@ def compare(
         - "diffit": `diffit` of the same, for Tucker and SCA-T3.
         - "press": the lowest `cross_validate`, with the same folds for all.
         - "split_half": the best fit whose halves have a congruence of 0.95.
+        - "thresholds": the model with the fewest parameters whose PRESS and split-half
+          stability are within the two limits below (Stegeman, 2017, section 3.5).
         - "core_consistency": the best CP fit with a core consistency of 80.
     n_jobs : int, default 1
     n_folds, n_splits : int
-        For "press" and "split_half".
+        For "press", "split_half" and "thresholds".
+    max_press : float, optional
+        By default 1% above the lowest PRESS of the stable models.
+    max_stability : float, default 0.1
+        It is in the unit of the loadings. The default suits SCA with ``scale=True``.
     **options
         For ``fit_function``. ``random_state`` also seeds the criteria, and ``verbose``
         shows one progress bar for the grid.
@@ -124,70 +142,58 @@ def compare(
         raise ValueError(f"criteria must list some of {CRITERIA}, but is {criteria!r}.")
     verbose = bool(options.pop("verbose", False))
     seed = draw_seeds(check_random_state(options.pop("random_state", None)), 1)[0]
-    sample = Sample.of(data, fit_function, options.get("mask"))
-    if {"press", "split_half"} & {*names} and options.pop("mask", None) is not None:
-        data = sample.data()  # with NaN, which follows the data as they are split
-    shape = _shape(sample)
-    del sample  # it holds a copy of the data
-    kept, skipped = _read_grid(ranks, shape)
+    limits = (
+        None if max_press is None else check_number(max_press, "max_press", 0),
+        check_number(max_stability, "max_stability", 0),
+    )
+    wanted = {*names, *("press", "split_half") * ("thresholds" in names)}
+    grid = Grid.of(ranks, shape_of(data, fit_function))
+    if {"press", "split_half"} & wanted and options.get("mask") is not None:
+        # NaN follows the data as they are split.
+        data = Sample.of(data, fit_function, options.pop("mask")).data()
     settings = (
         check_integer(n_folds, "n_folds", 2),
         check_integer(n_splits, "n_splits", 1),
     )
-    fitters = [partial(fit_function, rank=rank, **options) for rank in kept]
-    arguments = [(fitter, data, names, *settings, seed) for fitter in fitters]
+    fitters = [partial(fit_function, **options | each) for each in grid.keywords()]
+    arguments = [(fitter, data, wanted, *settings, seed) for fitter in fitters]
     fits, rows = zip(
         *run_jobs(_judge, arguments, n_jobs, verbose, "model"), strict=True
     )
-    columns = {"rank": tuple(kept)} | {
+    columns = grid.columns(fit_function, options) | {
         name: tuple(row[name] for row in rows) for name in rows[0]
     }
+    _check_comparable(fits, columns, names)
+    chosen = {name: _choose(name, columns, grid, limits) for name in names}
+    grid.check_edges(chosen, columns["rank"], isinstance(fits[0], CPFit))
+    choices = FrozenDict({name: grid.entries[at] for name, at in chosen.items()})
+    return Comparison(
+        tuple(grid.entries), fits, FrozenDict(columns), choices, tuple(grid.skipped)
+    )
+
+
+def _check_comparable(fits: Any, columns: Mapping[str, Any], names: list[str]) -> None:
     if all(columns["diverging"]):
         warn(
             "Every model diverges or lies in unobserved cells, so the choice is of no "
             "use. Try lower ranks, or follow the warnings of the fits.",
             DegeneracyWarning,
         )
-    choices = {name: kept[_choose(name, columns, shape)] for name in names}
-    _check_edges(choices, kept, shape, isinstance(fits[0], CPFit))
-    return Comparison(
-        tuple(kept), fits, FrozenDict(columns), FrozenDict(choices), tuple(skipped)
-    )
-
-
-def _shape(sample: Sample) -> tuple[int, ...]:
-    """Return an array's shape, or the least rows, the variables and the sets."""
-    if not sample.are_sets:
-        return sample.blocks[0].shape
-    return min(map(len, sample.blocks)), sample.blocks[0].shape[1], len(sample.blocks)
-
-
-def _read_grid(ranks: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]]:
-    if not is_sequence(ranks):
-        raise TypeError(f"ranks must list the ranks to try, but is {ranks!r}.")
-    kept: list[Any] = []
-    skipped = []
-    for rank in ranks:
-        if is_integer(rank):
-            rank = int(rank)
-        elif is_sequence(rank):
-            rank = tuple(
-                r if r is None else check_integer(r, "A rank in ranks", 1) for r in rank
-            )
-            widths = [r or size for r, size in zip(rank, shape, strict=False)]
-            limits = zip(rank, shape, strict=False)
-            if any(r and (r > size or r * r > prod(widths)) for r, size in limits):
-                skipped.append(rank)
-                continue
-        if rank not in kept:
-            kept.append(rank)
-    if not kept:
-        raise ValueError(f"ranks leaves no model to fit to data of shape {shape}.")
-    return kept, skipped
+    totals = [fit.sum_of_squares for fit in fits]
+    if not np.allclose(totals, totals[0], rtol=0.01, atol=0):
+        warn(
+            "The models have different sums of squares to explain, so their fit and "
+            "PRESS cannot be compared. Centre, scale and weigh the data alike for all."
+        )
+    if len({fit.ridge for fit in fits}) > 1 and {"chull", "diffit"} & {*names}:
+        warn(
+            "A ridge lowers the fit but not the number of parameters, so chull and "
+            'diffit always prefer the least. Choose among ridges by "press".'
+        )
 
 
 def _judge(
-    fitter: Any, data: Any, names: list[str], n_folds: int, n_splits: int, seed: int
+    fitter: Any, data: Any, names: set[str], n_folds: int, n_splits: int, seed: int
 ) -> tuple[Any, dict[str, Any]]:
     fit = call(fitter, data, seed)
     row = {
@@ -221,37 +227,8 @@ def fit_column(columns: Mapping[str, Sequence[Any]]) -> str:
     return "net_fit_percent" if same else "fit_percent"
 
 
-def _check_edges(
-    choices: Mapping[str, Any], ranks: list[Any], shape: tuple[int, ...], is_cp: bool
-) -> None:
-    """Warn of choices beyond which the grid has nothing, though the data have room."""
-    widths = [_widths(r, shape) for r in ranks if isinstance(r, int | tuple)]
-    if [len(each) for each in widths] != [len(shape)] * len(ranks):
-        return  # a function of the user's has ranks of its own kind
-    table = np.array(widths)
-    room = is_cp | (table.max(0) < shape)
-    room = room if any(map(is_sequence, ranks)) else np.full(len(shape), room.all())
-    open_ended = (table.min(0) < table.max(0)) & room
-    edges = [
-        f"{name} chooses {rank}"
-        for name, rank in choices.items()
-        if (open_ended & (table[ranks.index(rank)] == table.max(0))).any()
-    ]
-    if edges:
-        warn(
-            f"{', '.join(edges)}, at the edge of the grid. A larger model may be "
-            "better: add higher ranks."
-        )
-
-
-def _widths(rank: Any, shape: tuple[int, ...]) -> list[int]:
-    if not is_sequence(rank):
-        return [rank] * len(shape)
-    return [r or size for r, size in zip(rank, shape, strict=False)]
-
-
 def _choose(
-    name: str, columns: dict[str, tuple[Any, ...]], shape: tuple[int, ...]
+    name: str, columns: dict[str, tuple[Any, ...]], grid: Grid, limits: Any
 ) -> int:
     """Return the index that a criterion chooses, and add its columns to the table."""
     fits, count = np.array(columns[fit_column(columns)]), len(columns["rank"])
@@ -263,16 +240,45 @@ def _choose(
         columns["scree_ratio"] = tuple(ratios.get(at, 0.0) for at in range(count))
         return hull.best
     if name == "diffit":
-        full = [_widths(rank, shape) for rank in columns["rank"]]
-        found = diffit(full, fits, shape=shape, excluded=excluded)
+        full = [*map(grid.widths, columns["rank"])]
+        found = diffit(full, fits, shape=grid.shape, excluded=excluded)
         saliences = dict(zip(found.candidates, found.saliences, strict=True))
         columns["salience"] = tuple(saliences.get(at, 0.0) for at in range(count))
         return found.best
     if name == "press":
         return int(np.where(excluded, np.inf, columns["press"]).argmin())
+    if name == "thresholds":
+        return _simplest_within(columns, excluded, *limits)
     column, least = (
         ("congruence", _STABLE) if name == "split_half" else (name, _CONSISTENT)
     )
     values = np.where(excluded, -np.inf, columns[column])
     passed = values >= min(least, values.max())
     return int(np.where(passed, fits, -np.inf).argmax())
+
+
+def _simplest_within(
+    columns: dict[str, tuple[Any, ...]],
+    excluded: Any,
+    max_press: float | None,
+    max_stability: float,
+) -> int:
+    press, stability = (
+        np.where(excluded, np.inf, columns[name]) for name in ("press", "stability")
+    )
+    if max_press is None:
+        stable = stability <= max(max_stability, stability.min())
+        max_press = _SLACK * press[stable].min()
+    within = (press <= max_press) & (stability <= max_stability)
+    columns["within_thresholds"] = tuple(within.tolist())
+    if within.any():
+        return int(np.lexsort((press, columns["n_parameters"], ~within))[0])
+    warn(
+        f"No model has both a PRESS within {max_press:.6g} and a stability within "
+        f"{max_stability:g}, so the nearest is chosen. Set max_press and max_stability "
+        "from the table."
+    )
+    excess = np.maximum(
+        press / (max_press or 1e-300), stability / (max_stability or 1e-300)
+    )
+    return int(excess.argmin())

@@ -1,16 +1,23 @@
 """The stability of a solution over random halves of the data."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array
+from ..data.alignment import Match
 from ..data.checks import Seed, check_integer, check_random_state
 from ..decomposition import CPFit
+from ..decomposition._result import FrozenDict, check_fit
+from ..decomposition._rivals import cosines
+from ..exceptions import optional
 from ..metrics.likeness import congruence, mean_congruence, paired_factors
 from ..rotation import orthomax
 from ..rotation.alignment import aligned
+from ..rotation.matching import best_order
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
@@ -30,6 +37,8 @@ class SplitHalf:
         The values of the single splits.
     n_diverging : int
         The splits in which a half was ``degenerate``. They count all the same.
+    per_component : mapping
+        ``{name of a mode: congruences of shape (n_splits, R)}``.
     """
 
     congruence: float
@@ -37,6 +46,20 @@ class SplitHalf:
     congruences: tuple[float, ...] = field(repr=False)
     stabilities: tuple[float, ...] = field(repr=False)
     n_diverging: int = 0
+    per_component: Mapping[str, Array] = field(
+        default_factory=dict, repr=False, compare=False
+    )
+
+    def to_frame(self) -> Any:
+        """Return each component's mean and lowest congruence, by mode, as a table."""
+        rows = [
+            (mode, at, values.mean(), values.min())
+            for mode, columns in self.per_component.items()
+            for at, values in enumerate(columns.T)
+        ]
+        names = ["mode", "component", "congruence", "lowest"]
+        frame = optional("pandas", "tables").DataFrame(rows, columns=names)
+        return frame.set_index(names[:2])
 
 
 def split_half(
@@ -46,6 +69,7 @@ def split_half(
     mode: int | str = 0,
     n_splits: int = 50,
     rotate: str = "together",
+    reference: Any = None,
     random_state: Seed = None,
     n_jobs: int | None = 1,
     verbose: bool = False,
@@ -63,6 +87,9 @@ def split_half(
         Rotate one half towards the other, which judges the subspaces; or give each
         its own `tlextras.rotation.orthomax`, which judges the components as they
         would be interpreted. Unique models are only permuted and reflected.
+    reference : fit, optional
+        The table of `SplitHalf.to_frame` numbers the components as this fit does, and
+        else as a half of the first split does. It has no other effect.
     random_state, n_jobs, verbose
         As for `cross_validate`.
 
@@ -84,22 +111,55 @@ def split_half(
         raise ValueError(
             f'rotate must be "together" or "separately", but is {rotate!r}.'
         )
+    if reference is not None:
+        check_fit(reference)
     sample = Sample.of(data, fitter)
     mode = sample.read_mode(mode)
     seeds = draw_seeds(
         check_random_state(random_state), check_integer(n_splits, "n_splits", 1)
     )
     arguments = [(fitter, sample, mode, rotate == "together", seed) for seed in seeds]
-    likeness, distances, degenerate = zip(
+    likeness, distances, degenerate, pairs = zip(
         *run_jobs(_halves, arguments, n_jobs, verbose, "split"), strict=True
     )
     means = float(np.mean(likeness)), float(np.mean(distances))
-    return SplitHalf(*means, likeness, distances, sum(degenerate))
+    return SplitHalf(
+        *means, likeness, distances, sum(degenerate), _by_component(pairs, reference)
+    )
+
+
+def _by_component(halves: Any, reference: Any) -> Mapping[str, Array]:
+    """Return the congruences of each mode, with the same component in each column."""
+    first, ignored = halves[0][1:]
+    reference, given = first if reference is None else reference, reference is not None
+    names, found = reference._dims(), defaultdict(list)
+    for one, other, _ in halves:
+        # The reference goes first, so that its order of modes and levels holds.
+        pairs = [
+            paired_factors(reference, each, _same_modes(first, reference, ignored))
+            for each in (one, other)
+        ]
+        likeness = {m: np.abs(cosines(*pair)) for m, pair in pairs[1].items()}
+        if any(len({*each.shape}) > 1 for each in likeness.values()):
+            if given:
+                raise ValueError("reference must have the ranks that the fitter gives.")
+            return {}  # a fitter that chooses its rank has no lasting components
+        for mode, each in likeness.items():
+            joint = isinstance(reference, CPFit)
+            order = best_order((np.prod([*likeness.values()], 0) if joint else each).T)
+            own = np.diag(cosines(pairs[0][mode][1], pairs[1][mode][1]))
+            found[names[mode]].append(own[order])
+    return FrozenDict({name: np.array(rows) for name, rows in found.items()})
+
+
+def _same_modes(fit: Any, other: Any, modes: tuple[int, ...]) -> list[int]:
+    axes = Match.of(fit.labels, other.labels).axes
+    return [axes[mode] for mode in modes]
 
 
 def _halves(
     fitter: Fitter, sample: Sample, mode: int, together: bool, seed: int
-) -> tuple[float, float, bool]:
+) -> tuple[float, float, bool, Any]:
     fits = []
     for side in (0, 1):
         rng = np.random.default_rng(seed)  # both sides deal the same permutations
@@ -112,7 +172,11 @@ def _halves(
             return np.sort(rng.permutation(levels)[side::2])
 
         part = sample.drawn(mode, half)
-        fit = call(part.fitter(fitter), part.data(), seed + side)
+        try:
+            fit = call(part.fitter(fitter), part.data(), seed + side)
+        except ValueError as error:
+            error.add_note("This is of a half of the data, which split_half has drawn.")
+            raise
         if sample.are_sets:
             sample.check_kind(fit)
         unique = isinstance(fit, CPFit) or getattr(fit, "model", "") in ("pf2", "ind")
@@ -130,4 +194,9 @@ def _halves(
         if isinstance(fit, CPFit)
         else mean_congruence(pairs)
     )
-    return float(likeness), float(distance), any(f.degenerate for f in fits)
+    return (
+        float(likeness),
+        float(distance),
+        any(f.degenerate for f in fits),
+        (first, fits[1], ignored),
+    )

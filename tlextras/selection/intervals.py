@@ -59,6 +59,32 @@ class Bootstrap:
     n_resamples: int
     n_diverging: int = 0
 
+    def to_xarray(self) -> Any:
+        """Return the fit's ``to_xarray()``, with the ends of the intervals beside it.
+
+        Those of ``loadings`` are ``loadings_lower`` and ``loadings_upper``, and so on.
+
+        Examples
+        --------
+        >>> import functools, tlextras as tlx
+        >>> X = tlx.simulate.cp((40, 7, 6), 1, noise=0.05, random_state=0).data
+        >>> found = tlx.selection.bootstrap(functools.partial(tlx.parafac, rank=1), X)
+        >>> found.to_xarray()["factor_mode_1_lower"].dims
+        ('mode_1', 'component')
+        """
+        found, dims = self.fit.to_xarray(), self.fit._dims()
+        for end in ("lower", "upper"):
+            arrays = dict(vars(getattr(self, end)))
+            factors, offsets = arrays.pop("factors") or (), arrays.pop("offsets") or {}
+            arrays |= {f"factor_{dims[mode]}": f for mode, f in enumerate(factors)}
+            for term, offset in offsets.items():
+                arrays["_".join(["offset", *(dims[mode] for mode in term)])] = offset
+            for name, array in arrays.items():
+                if array is not None and name in found:
+                    found[f"{name}_{end}"] = found[name].dims, np.array(to_host(array))
+        counts = {"n_resamples": self.n_resamples, "n_diverging": self.n_diverging}
+        return found.assign_attrs(level=self.level, **counts)
+
 
 def bootstrap(
     fitter: Fitter,

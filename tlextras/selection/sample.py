@@ -37,9 +37,7 @@ class Sample:
     @classmethod
     def of(cls, data: Any, fitter: Any, mask: Any = None) -> "Sample":
         """Read the data. A list is taken for sets, unless for `parafac` or `tucker`."""
-        are_sets = isinstance(data, list | tuple | Mapping)
-        are_sets &= getattr(fitter, "func", fitter) not in (parafac, tucker)
-        if are_sets:
+        if are_sets := _are_sets(data, fitter):
             read, labels = read_each(data, mask, "data")
             inputs = arranged_sets(data, "data")[0]
         else:
@@ -210,6 +208,19 @@ class Sample:
         return replace(
             self, blocks=blocks, frames=frames, labels=labels, weights=weights
         )
+
+
+def _are_sets(data: Any, fitter: Any) -> bool:
+    listed = isinstance(data, list | tuple | Mapping)
+    return listed and getattr(fitter, "func", fitter) not in (parafac, tucker)
+
+
+def shape_of(data: Any, fitter: Any) -> tuple[int, ...]:
+    """Return an array's shape, or the least rows, the variables and the sets."""
+    if not _are_sets(data, fitter):
+        return read_cells(data, None, "data").shape
+    read = read_each(data, None, "data")[0]
+    return min(each.shape[0] for each in read), read[0].shape[1], len(read)
 
 
 def _keeps_labels(value: Any) -> bool:

@@ -11,7 +11,7 @@ from ..data.levels import read_levels
 from ..data.limits import MAX_CELLS
 from ..exceptions import optional
 from .frames import read_frame, read_values, value_columns
-from .keys import read_keys
+from .keys import read_coords, read_keys
 
 
 def to_tensor(
@@ -20,6 +20,7 @@ def to_tensor(
     index: Sequence[Hashable],
     values: Any = None,
     name: str | None = None,
+    coords: Any = (),
 ) -> Any:
     """Arrange a table with a row per combination of keys as a labelled array.
 
@@ -34,10 +35,13 @@ def to_tensor(
     index : list of column names
         The keys. Each becomes a mode. Levels of the frame's index serve too.
     values : list of column names, optional
-        They become the last mode. By default all other columns. One name that is
-        not in a list gives no such mode.
+        They become the last mode. By default all columns but the keys and ``coords``.
+        One name that is not in a list gives no such mode.
     name : str, optional
         The name of that mode. By default that of the frame's columns, or "variable".
+    coords : list of column names, optional
+        Columns that describe the levels of one key, such as each country's continent.
+        They become coordinates, stay with a fit, and serve as ``color_by`` in plots.
 
     Returns
     -------
@@ -54,7 +58,8 @@ def to_tensor(
     xarray = optional("xarray", "tables")
     frame, keys = read_frame(frame, index, "index")
     codes, levels = read_keys(frame, keys)
-    columns = value_columns(frame, values, keys)
+    described = read_coords(frame, coords, keys, codes)
+    columns = value_columns(frame, values, keys, described)
     shape = (*map(len, levels), len(columns))
     if prod(shape) > MAX_CELLS:
         raise ValueError(
@@ -85,10 +90,14 @@ def to_tensor(
         )
     coordinates = dict(zip(dims, [*levels, read_levels(columns)], strict=True))
     if values is not None and not is_sequence(values):
-        return xarray.DataArray(
+        found = xarray.DataArray(
             array.reshape(shape[:-1]), [*zip(dims, levels, strict=False)]
         )
-    return xarray.DataArray(array.reshape(shape), coordinates, dims)
+    else:
+        found = xarray.DataArray(array.reshape(shape), coordinates, dims)
+    if taken := [each for each in described if str(each) in found.dims]:
+        raise ValueError(f"coords names {taken[0]!r}, as a mode is called. Set name.")
+    return found.assign_coords({str(key): each for key, each in described.items()})
 
 
 def to_sets(frame: Any, *, by: Any, values: Any = None) -> dict[Any, Any]:

@@ -107,14 +107,19 @@ def _check_names(frame: Any, names: list[Any], known: list[Any], argument: str) 
         raise ValueError(f"{argument} must name at least one column, and each once.")
 
 
-def value_columns(frame: Any, values: Any, keys: list[Any]) -> list[Any]:
-    """Return the columns that ``values`` names, by default all but the keys."""
-    columns = (
-        [c for c in frame.columns if c not in keys]
-        if values is None
-        else _listed(values)
-    )
-    _check_names(frame, columns, [c for c in frame.columns if c not in keys], "values")
+def other_columns(frame: Any, names: Any, keys: list[Any], argument: str) -> list[Any]:
+    """Check that an argument names columns which are no keys."""
+    columns = _listed(names)
+    _check_names(frame, columns, [c for c in frame.columns if c not in keys], argument)
+    return columns
+
+
+def value_columns(
+    frame: Any, values: Any, keys: list[Any], described: Any = ()
+) -> list[Any]:
+    """Return the columns that ``values`` names, by default all that are left."""
+    left = [c for c in frame.columns if c not in keys and c not in described]
+    columns = other_columns(frame, left if values is None else values, keys, "values")
     if values is None and (odd := [c for c in columns if _is_unnamed(c)]):
         raise ValueError(
             f"The column {odd[0]!r} of frame had no header, so it may hold row "

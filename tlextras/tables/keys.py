@@ -9,9 +9,10 @@ from unicodedata import normalize
 import numpy as np
 
 from ..backend import Array
-from ..data.checks import some_of
+from ..data.checks import is_sequence, some_of
 from ..data.levels import as_times, read_levels
 from ..exceptions import warn
+from .frames import other_columns
 
 _PLAIN_MARKS = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 # Day and month before the year, whose order only the user knows.
@@ -40,6 +41,38 @@ def read_keys(frame: Any, keys: list[Any]) -> tuple[list[Array], list[Array]]:
     return codes, levels
 
 
+def read_coords(
+    frame: Any, names: Any, keys: list[Any], codes: list[Array]
+) -> dict[Any, tuple[str, Array]]:
+    """Return for each named column the key that it describes, and a value per level.
+
+    A value need stand in only one row of its level.
+    """
+    if names is None or (is_sequence(names) and not (names := list(names))):
+        return {}
+    found = {}
+    for name in other_columns(frame, names, keys, "coords"):
+        groups = [frame[name].groupby(code) for code in codes]
+        counts = [each.nunique() for each in groups]
+        at = int(np.argmin([(each > 1).mean() for each in counts]))
+        if (odd := counts[at].to_numpy()[codes[at]] > 1).any():
+            rows = codes[at] == codes[at][odd.argmax()]
+            seen = some_of(map(repr, frame[name][rows].dropna().unique().tolist()))
+            raise ValueError(
+                f"The column {name!r} in coords describes no single key. For one level "
+                f"of {keys[at]!r} it has {seen}, in rows {some_of(frame.index[rows])}. "
+                "Correct it, or leave it out."
+            )
+        values = groups[at].first()
+        if (levels := read_levels(values)).dtype.kind == "U":
+            _checked_texts(
+                read_levels(values.dropna().unique()), f"The column {name!r}"
+            )
+            levels = np.where(values.isna(), "unknown", levels)
+        found[name] = str(keys[at]), levels
+    return found
+
+
 def _is_blank(label: Any) -> bool:
     return isinstance(label, float | np.floating) and not np.isfinite(label)
 
@@ -60,13 +93,13 @@ def _folded(text: str) -> str:
     return text.casefold().translate(_PLAIN_MARKS)
 
 
-def _text_order(labels: Array, key: Any) -> Array:
-    """Sort text with "2" before "10", and let no slip of typing pass as a new level."""
+def _checked_texts(labels: Array, owner: str) -> list[str]:
+    """Return text in a plain form, and let no slip of typing pass as a new level."""
     seen: dict[str, str] = {}
     for label in labels.tolist():
         if (plain := " ".join(normalize("NFKC", label).split())) in seen:
             raise ValueError(
-                f"The key {key!r} has the labels {seen[plain]!r} and {label!r}, which "
+                f"{owner} has the labels {seen[plain]!r} and {label!r}, which "
                 "look alike. Make them the same, or clearly different."
             )
         seen[plain] = label
@@ -78,9 +111,15 @@ def _text_order(labels: Array, key: Any) -> Array:
         odd = [plain for plain in seen if folded[_folded(plain)] > 1]
     if odd:
         warn(
-            f"The key {key!r} has {some_of(map(repr, odd))} among its labels. If that "
+            f"{owner} has {some_of(map(repr, odd))} among its labels. If that "
             "is a slip, correct it: each label is a level of its own."
         )
+    return list(seen)
+
+
+def _text_order(labels: Array, key: Any) -> Array:
+    """Sort text with "2" before "10"."""
+    seen = _checked_texts(labels, f"The key {key!r}")
     if (numbers := as_times(labels)) is not None:
         return np.argsort(numbers)
     if len(seen) > 1 and all(map(_DATE.fullmatch, seen)):

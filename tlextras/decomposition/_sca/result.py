@@ -257,6 +257,14 @@ class SCAFit(Fit):
             return self.placement.put(found.weights)
         return found.sets.rows.unpacked(found.scores, self.placement)
 
+    def _time_courses(self) -> list[Array]:
+        """Return each set's scores on the variables' components. Empty rows are NaN."""
+        pairs = zip(map(to_host, self.scores or ()), self.parts().mixes(), strict=True)
+        return [
+            np.where(a.any(1, keepdims=True) | (len(a) == count), a @ mix, np.nan)
+            for (a, mix), count in zip(pairs, self.n_obs, strict=True)
+        ]
+
     def _dims(self) -> list[str]:
         return ["row", "variable", "set"]
 
@@ -280,6 +288,13 @@ class SCAFit(Fit):
         }
         if self.model == "t3":
             variables["core"] = (modes, self.core)
+        mixes, covariances = self.parts().mixes(), _host(self.score_covariances)
+        among = mixes.mT @ covariances @ mixes
+        variables |= {
+            "score_covariances": (("set", p, f"other_{p}"), self.score_covariances),
+            "component_covariances": (("set", q, f"other_{q}"), among),
+            "component_variances": (("set", q), np.einsum("kqq->kq", among)),
+        }
         _, columns, names = self.labels.levels
         coordinates: Labelled = {
             "variable": ("variable", columns),
@@ -291,6 +306,7 @@ class SCAFit(Fit):
                 ("row", p),
                 np.vstack([to_host(a) for a in self.scores]),
             )
+            variables["time_courses"] = (("row", q), np.vstack(self._time_courses()))
             owners = np.arange(len(sizes)) if names is None else names
             coordinates["set_of_row"] = ("row", np.repeat(owners, sizes))
             rows = [each for each in self.row_labels if each is not None]

@@ -1,0 +1,247 @@
+"""Values by level, in the form that suits a mode: lines, bars or sorted dots."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..data.checks import some_of
+from ..data.containers import is_pandas
+from ..data.labels import Labels
+from ..data.levels import find_levels, level_texts, read_levels
+from .drawing import AS_TYPED, add_legend, draw_curves, inches_of, name_ticks
+from .naming import Names
+
+_MOST_LEVELS, _MOST_BARS = 30, 120  # that a panel names, and that it draws
+_MOST_GROUPS, _EXTREMES = 10, 3
+# These differ from the colours of the first components.
+_GROUP_COLOURS = ["#009E73", "#CC79A7", "#E6B000", "#56B4E9", "#000000"]
+_GROUP_COLOURS += ["#D55E00", "#0072B2", "#999933", "#888888", "#5D3A9B"]
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """What colours the levels of one mode."""
+
+    mode: int
+    name: str
+    values: Array
+
+    @classmethod
+    def of(
+        cls, color_by: Any, labels: Labels, sizes: Mapping[int, int]
+    ) -> "Grouping | None":
+        """Read ``color_by``, for a plot that shows modes of some ``sizes``."""
+        if color_by is None:
+            return None
+        coords = [cls(*each) for each in labels.coords if each[0] in sizes]
+        if isinstance(color_by, Mapping) or is_pandas(color_by):
+            keys, values = map(read_levels, zip(*color_by.items(), strict=True))
+            for mode, size in sizes.items():
+                own = (
+                    np.arange(size)
+                    if labels.levels[mode] is None
+                    else labels.levels[mode]
+                )
+                places = find_levels(np.asarray(own), keys)
+                if places.min() >= 0 and (
+                    labels.levels[mode] is not None or len(keys) == size
+                ):
+                    return cls(
+                        mode,
+                        str(getattr(color_by, "name", None) or "group"),
+                        values[places],
+                    )
+            raise ValueError(
+                "color_by must have a group for every level of a mode that is shown."
+            )
+        for each in coords:
+            if isinstance(color_by, str) and each.name == color_by:
+                return each
+        known = some_of(repr(each.name) for each in coords) or "there is none"
+        raise ValueError(
+            f"color_by must name a coordinate of a mode that is shown ({known}), or "
+            f"map levels to groups, but is {color_by!r}. See coords of to_tensor."
+        )
+
+
+def axis_of(labels: Labels, mode: int) -> tuple[str, Array | None]:
+    """Return the name and the values of the one thing that spaces a mode's levels."""
+    found = labels.times(mode)
+    name, times = found.popitem() if len(found) == 1 else (labels.name(mode), None)
+    if times is not None and name != labels.name(mode):
+        steps = times[1:] > times[:-1]
+        if steps.any() and not steps.all():  # it describes the levels, and orders none
+            return labels.name(mode), None
+    if times is not None and times.dtype.kind == "m":
+        return f"{name} (days)", times / np.timedelta64(1, "D")
+    return name, times
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Values (I, R) for the levels of a mode, and the ends of their intervals.
+
+    The levels of ``cases`` are likely to be numbered for no reason.
+    """
+
+    labels: Labels
+    mode: int
+    values: Array
+    band: Sequence[Array] | None = None
+    grouping: Grouping | None = None
+    cases: bool = False
+    ordered: bool | None = None
+
+    @property
+    def groups(self) -> Grouping | None:
+        """The grouping, if it is of this mode."""
+        return (
+            self.grouping if self.grouping and self.grouping.mode == self.mode else None
+        )
+
+    @property
+    def form(self) -> str:
+        """How they are drawn: as "lines", "bars" or "dots"."""
+        size, rank = self.values.shape
+        if self.groups is None and self._is_ordered():
+            return "lines"
+        few = size <= _MOST_LEVELS and size * rank <= _MOST_BARS
+        return "bars" if few and self.groups is None else "dots"
+
+    @property
+    def n_panels(self) -> int:
+        """One, or for dots one for each component."""
+        return self.values.shape[1] if self.form == "dots" else 1
+
+    def _is_ordered(self) -> bool:
+        if self.ordered is not None:
+            return self.ordered
+        times, size = axis_of(self.labels, self.mode)[1], len(self.values)
+        values = self.values if times is None else self.values[np.argsort(times)]
+        centred = values - values.mean(0)
+        gradual = (
+            size > 25 and (centred[1:] * centred[:-1]).sum() > 0.7 * (centred**2).sum()
+        )
+        if times is None or size < 3:
+            return bool(gradual and self.labels.levels[self.mode] is None)
+        if times.dtype.kind == "M" or (times % 1).any() or gradual:
+            return True
+        steps = np.diff(np.sort(times))
+        spaced = steps.min() > 1 and steps.max() <= 1.5 * steps.min()
+        return bool(
+            spaced or (not self.cases and (size <= _MOST_LEVELS or steps.min() > 1))
+        )
+
+    def draw(self, panels: Sequence[Any], title: str, names: Names) -> None:
+        """Fill `n_panels` panels. The extremes of dots are added to ``names``."""
+        for axes in panels:
+            axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
+            axes.set_xlabel(self.labels.name(self.mode), **AS_TYPED)
+        panels[0].set_ylabel(title)
+        if self.form != "dots":
+            (self._lines if self.form == "lines" else self._bars)(panels[0])
+            add_legend(panels[0])
+            return
+        for column, axes in enumerate(panels):
+            self._dots(axes, column, names)
+        if self.groups and _are_classes(self.groups.values):
+            handles = panels[0].lines[
+                1 : 1 + len(kinds := np.unique(self.groups.values))
+            ]
+            legend = panels[-1].legend(
+                handles,
+                level_texts(kinds),
+                title=self.groups.name,
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                frameon=False,
+                markerscale=1.5,
+            )
+            for text in (*legend.texts, legend.get_title()):
+                text.set(**AS_TYPED)
+        elif self.groups:
+            bar = panels[-1].figure.colorbar(panels[-1].collections[-1], ax=panels[-1])
+            bar.set_label(self.groups.name, **AS_TYPED)
+
+    def _lines(self, axes: Any) -> None:
+        name, times = axis_of(self.labels, self.mode)
+        if named := times is None and self.labels.levels[self.mode] is not None:
+            name_ticks(axes.xaxis, self._texts(), inches_of(axes))
+        times = np.arange(len(self.values)) if times is None else times
+        draw_curves(axes, times, self.values, self.band)
+        for line in axes.lines[1:] if len(times) <= _MOST_LEVELS else ():
+            line.set(marker="o", markersize=3)
+        axes.set_xlabel(name, **AS_TYPED)
+        if named or times.dtype.kind == "M":
+            return
+        if times.min() > 0 and times.max() > 30 * np.median(times):  # as doses are
+            axes.set_xscale("log")
+        elif len(times) <= 12 and np.diff(np.sort(times)).min() > np.ptp(times) / 20:
+            axes.set_xticks(times, [f"{each:g}" for each in times])
+
+    def _texts(self) -> list[str]:
+        return self.labels.texts(self.mode, range(len(self.values)))
+
+    def _bars(self, axes: Any) -> None:
+        size, rank = self.values.shape
+        for column, heights in enumerate(self.values.T):
+            places = np.arange(size) + 0.8 / rank * (column - (rank - 1) / 2)
+            axes.bar(places, heights, 0.8 / rank, color=f"C{column}", label=str(column))
+            if self.band is not None:
+                ends = (end[:, column] for end in self.band)
+                axes.vlines(places, *ends, "0.15", linewidth=0.9)
+        name_ticks(axes.xaxis, self._texts(), inches_of(axes))
+
+    def _dots(self, axes: Any, column: int, names: Names) -> None:
+        """Sort the levels by value, within any groups, and name the extremes."""
+        values, groups = self.values[:, column], self.groups
+        size, classes = len(values), groups is not None and _are_classes(groups.values)
+        codes = np.zeros(size, int)
+        if groups is not None and classes:
+            codes = np.unique(groups.values, return_inverse=True)[1]
+        order, all_named = np.lexsort((values, codes)), 0.16 * size < inches_of(axes)
+        places = order.argsort() + codes * (0 if all_named else 1 + size // 25)
+        style = {"markersize": 5 if size <= 60 else 3 if size <= 500 else 1.5}
+        if self.band is not None:
+            axes.vlines(
+                places, *(end[:, column] for end in self.band), "0.7", linewidth=0.7
+            )
+        if groups is not None and not classes:
+            axes.scatter(
+                places, values, style["markersize"] ** 2, groups.values, zorder=3
+            )
+        for code in range(codes.max() + 1) if classes or groups is None else ():
+            own = np.flatnonzero(codes == code)[places[codes == code].argsort()]
+            colour = _GROUP_COLOURS[code] if classes else f"C{column}"
+            axes.plot(places[own], values[own], "o", color=colour, **style)
+        axes.set_xticks([])
+        axes.set_xlabel(f"{self.labels.name(self.mode)}, sorted", **AS_TYPED)
+        axes.margins(0.06, 0.15)
+        if self.values.shape[1] > 1:
+            axes.set_title(f"component {column}", fontsize=10, color=f"C{column}")
+        texts = self._texts()
+        if all_named:
+            name_ticks(
+                axes.xaxis, [texts[at] for at in order], inches_of(axes), not column
+            )
+            return
+        order = np.argsort(values, kind="stable")
+        ends = np.column_stack([order[::-1], order])[:_EXTREMES].ravel()
+        names.add(
+            axes, places, values, {at: texts[at] for at in ends.tolist()}, lines=True
+        )
+
+
+def _are_classes(values: Array) -> bool:
+    """Tell whether values name a few groups, or else measure something."""
+    if len(np.unique(values)) <= _MOST_GROUPS:
+        return True
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"color_by has {len(np.unique(values))} groups, and at most {_MOST_GROUPS} "
+            "colours can be told apart. Merge some, or give numbers."
+        )
+    return False
