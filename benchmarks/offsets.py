@@ -1,9 +1,12 @@
 """Simultaneous against successive fitting of offsets."""
 
+from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
-from common import arguments, in_parallel, print_table
+from common import arguments, in_parallel, print_table, quietly
+from tensorly import datasets
 
 import tlextras as tlx
 
@@ -53,6 +56,27 @@ def row(*cell: object) -> list:
     ]
 
 
+def real_rows() -> Iterator[list]:
+    """Yield the ratio of the two losses on the data that TensorLy installs."""
+    kinetic = datasets.load_kinetic()
+    arrays = {
+        "kinetic": np.where(kinetic.missing_values_position, np.nan, kinetic.tensor),
+        "IL-2": datasets.load_IL2data().tensor,
+        "serology": datasets.load_covid19_serology().tensor,
+        "Indian pines": np.ascontiguousarray(
+            datasets.load_indian_pines().tensor, float
+        ),
+    }
+    for name, data in arrays.items():
+        ratios = []
+        for fit, offsets in product((tlx.parafac, tlx.tucker), TERMS.values()):
+            fitter = partial(quietly, fit, rank=RANK, random_state=0)
+            centred = fitter(tlx.center(data, across=0))
+            after = quietly(tlx.recover_offsets, data, centred, offsets)
+            ratios.append(f"{after.loss / fitter(data, offsets=offsets).loss:.2f}")
+        yield [name, *ratios]
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, replications=50, jobs=-1)
     print(f"Medians and counts over {options.replications} data sets:")
@@ -69,3 +93,4 @@ if __name__ == "__main__":
         ],
         (row(*cell) for cell in product(("CP", "Tucker"), TERMS, (0.1, 0.5))),
     )
+    print_table(["data", "CP, E1", "CP, E2", "Tucker, E1", "Tucker, E2"], real_rows())

@@ -26,7 +26,7 @@ def choices(width: int, noise: float, seed: int) -> list[tuple[int, ...]]:
     sets = [each / np.vstack(sets).std() for each in sets]
     whole = compare(tlx.sca, sets, GRID, criteria=NAMES[:2], n_starts=4, random_state=0)
     parts = compare(tlx.sca, sets, GRID, criteria=NAMES[2:5], random_state=0, **QUICK)
-    q = compare(tlx.sca, sets, range(1, 7), model="p").best_rank
+    q = whole.best_rank[1]
     steps = [(q, q, r) for r in range(1, len(ROWS) + 1)]
     second = compare(tlx.sca, sets, steps, random_state=0).best_rank
     return [*whole.choices.values(), *parts.choices.values(), second]

@@ -4,12 +4,14 @@ import itertools
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.text import Text
 
 from tlextras.backend import Placement, library_of, map_arrays
 from tlextras.backend import to_host as host
 
 __all__ = [
     "BACKENDS",
+    "assert_legible",
     "assert_same",
     "host",
     "indicators",
@@ -71,3 +73,15 @@ def assert_same(first, second):
             assert_same(getattr(first, name), getattr(second, name))
     else:
         assert first == second
+
+
+def assert_legible(*figures):
+    """Check that no name of a point or of a level covers another."""
+    for figure in figures:
+        figure.draw_without_rendering()
+        for axes in figure.axes:
+            ticks = [t for t in axes.get_xticklabels() if t.get_rotation() in (0, 90)]
+            for texts in (axes.texts, ticks, axes.get_yticklabels()):
+                # Text's own extent leaves out the line of an annotation.
+                boxes = [Text.get_window_extent(t) for t in texts if t.get_text()]
+                assert all(box.padded(-1).count_overlaps(boxes) == 1 for box in boxes)

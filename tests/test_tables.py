@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +171,33 @@ def test_from_a_file_to_a_figure():
     assert (
         fit.to_xarray()["loadings"].sel(variable="Nervous", variable_component=0) > 0.7
     )
+
+
+def test_columns_that_describe_a_key():
+    rows = {"id": [2, 2, 1, 1, 3], "visit": [1, 2, 1, 2, 1], "x": [1, 2, 3, 4, 5]}
+    frame = pd.DataFrame(rows).assign(
+        arm=["b", None, "a", "a", None], day=[0, 7, 0, 7, 0]
+    )
+    read = partial(tlx.tables.to_tensor, index=["id", "visit"], coords=["arm", "day"])
+    array = read(frame)
+    assert array.shape == (3, 2, 1) and array.day.dims == ("visit",)
+    assert array.arm.values.tolist() == ["a", "b", "unknown"]
+    with pytest.raises(ValueError, match="'arm' in coords describes no single key"):
+        read(frame.assign(arm=["b", "a", "a", "a", "c"]))
+    with pytest.raises(ValueError, match="look alike"):
+        read(frame.assign(arm=["b", "b", "b ", "b ", "a"]))
+    with pytest.raises(ValueError, match="coords names 'sex'"):
+        read(frame, coords="sex")
+
+
+def test_the_numbers_of_the_plots():
+    X = datasets.gapminder()
+    fit = tlx.tucker(X, 2, offsets=["indicator"], n_starts=2, random_state=0)
+    core, factors = fit.arrays()
+    table = tlx.tables.joint(fit)
+    products = table.loc["year"] @ table.loc["indicator"].T
+    np.testing.assert_allclose(products, factors[1] @ core[0] @ factors[2].T, atol=1e-9)
+    rest, own = (each.sel(country="Chad") for each in (X - fit.to_tensor(), X))
+    percent = 100 * (1 - (rest**2).sum() / (own**2).sum())
+    assert tlx.tables.fit_per_level(X, fit, "country")["Chad"] == pytest.approx(percent)
+    assert tlx.tables.convergence(fit).min().tolist() == [*fit.start_losses]

@@ -103,7 +103,11 @@ def test_the_analysis_around_a_fit(tmp_path, data):
     array = xr.DataArray(blocks(data), {"k": np.arange(36.0)}, ["i", "j", "k"])
     fit = tlx.parafac(array, 2, offsets=["j"], **RUN)
     dense = tlx.parafac(data, 2, offsets=[1], init=fit)
-    for function, mode in ((tlx.center, (0, 2)), (tlx.scale, 1)):
+    for function, mode in (
+        (tlx.center, (0, 2)),
+        (tlx.scale, 1),
+        (partial(tlx.scale, to="range"), 2),
+    ):
         found = function(array, mode)
         assert is_lazy(found.data) and found.dims == array.dims
         np.testing.assert_allclose(found, function(data, mode), atol=1e-8)

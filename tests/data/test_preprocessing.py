@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 
+import datasets
 import tlextras as tlx
 from helpers import host, indicators
 from tlextras.data.offsets import count_offsets
@@ -32,3 +33,23 @@ def test_the_number_of_offsets_is_the_rank_of_their_design(terms):
     assert count_offsets(terms, (2, 3, 4, 3)) == np.linalg.matrix_rank(
         indicators((2, 3, 4, 3), terms)
     )
+
+
+@pytest.mark.parametrize("mode", [0, 1])
+def test_scaling_to_a_range(backend, rng, mode):
+    data = rng.normal(size=(6, 5, 4)) - 9
+    data[0, 0, 0] = np.nan
+    slabs = np.moveaxis(data, mode, 0)
+    slabs[2], slabs[3] = 7, np.nan
+    found = np.moveaxis(host(tlx.scale(data, mode, to="range")), mode, 0)
+    for at in (0, 1, 4):
+        low, high = np.nanmin(slabs[at]), np.nanmax(slabs[at])
+        np.testing.assert_allclose(found[at], (slabs[at] - low) / (high - low))
+    assert (found[2] == 0).all() and np.isnan(found[3]).all()
+    with pytest.raises(ValueError, match='"rms" or "range"'):
+        tlx.scale(data, mode, to="max")
+
+
+def test_the_range_of_the_reading_study():
+    raw = datasets.cube("learning_to_read")[0].transpose(0, 2, 1)
+    np.testing.assert_allclose(tlx.scale(raw, 1, to="range"), datasets.reading()[0])

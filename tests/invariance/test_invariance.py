@@ -139,6 +139,25 @@ def orthomax(s):
     return (sizes(getattr(simple, "net_fit_per_term", simple.fit_per_term)),)
 
 
+@covers(["p", "ecp"], rotation.oblimin)
+def oblimin(s):
+    simple = rotation.oblimin(s.fit, random_state=0)
+    return (np.abs(s.per_variable(simple.loadings, simple)),)
+
+
+@covers(
+    ["cp", "t3"], tlx.tables.fit_per_level, tlx.tables.convergence, tlx.tables.joint
+)
+def tables(s):
+    modes = (1, 2) if s.model in SETS else (s.mode("test"), s.mode("day"))
+    shares = tlx.tables.joint(s.fit, modes=modes).attrs["shares"]
+    return (
+        sizes(tlx.tables.fit_per_level(s.data, s.fit, modes[0], net=True).to_numpy()),
+        tlx.tables.convergence(s.fit).min(axis=None) / s.fit.loss,
+        sum(shares),
+    )
+
+
 @covers(SETS, tlx.sca, tlx.SCAFit.to_slices, tlx.SCAFit.covariances, tlx.SCAFit.parts)
 def set_fits(s):
     fit, heights = s.fit, [*s.heights.values()]
@@ -194,7 +213,11 @@ def estimators(s):
 
 
 @covers(
-    ARRAYS + SETS, selection.cross_validate, selection.split_half, selection.bootstrap
+    ARRAYS + SETS,
+    selection.Bootstrap.to_xarray,
+    selection.cross_validate,
+    selection.split_half,
+    selection.bootstrap,
 )
 def resampling(s):
     fitter, data = s.resampling()
@@ -209,6 +232,8 @@ def resampling(s):
     return (
         press / getattr(s, "unit", 1) ** 2,
         [halves.congruence, halves.stability],
+        sizes(halves.to_frame().to_numpy()),
+        len(found.to_xarray()),
         sizes(host(ends[1]) - host(ends[0])) + 0.1,
     )
 

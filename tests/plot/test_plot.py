@@ -1,6 +1,8 @@
 import io
+from dataclasses import replace
 from functools import partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ import xarray as xr
 from matplotlib.text import Text
 
 import tlextras as tlx
-from helpers import host
+from helpers import assert_legible, host
 
 ODD = ["$x_1", "<b>", r"$\bad$", "_hidden"]
 
@@ -106,10 +108,10 @@ def test_sca_figures_stay_readable_with_many_sets(model):
         assert set(ODD) <= texts(plot(fit))
     assert "set student 7" in texts(tlx.plot.time_courses(fit, ["student 7"]))
     assert texts(tlx.plot.core(fit)) and texts(tlx.plot.joint(fit))
-    figure = tlx.plot.set_weights(fit)
-    figure.draw_without_rendering()
-    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
-    assert len(boxes) > 20 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+    figure = tlx.plot.set_weights(fit, color_by={name: len(name) for name in sets})
+    worst = f"student {fit.fit_per_set.argmin()}"
+    assert worst in {text.get_text() for text in figure.axes[-1].texts}
+    assert_legible(figure)
 
 
 def test_the_selection_plot_marks_the_choice():
@@ -128,3 +130,68 @@ def test_the_selection_plot_marks_the_choice():
         [found.best_fit.n_parameters, found.best_fit.fit_percent]
     ]
     assert press.get_ylabel() == "PRESS"
+
+
+def test_every_plot_draws_into_given_axes():
+    X = labelled()
+    fit = tlx.tucker(X, 2, offsets=[1], n_starts=1, random_state=0)
+    sets = tlx.simulate.sca((9, 9, 9), 5, (2, 2, 2)).truth
+    fitter = partial(tlx.parafac, rank=1, n_starts=1)
+    with pytest.warns(UserWarning, match="ridge"):
+        ridges = tlx.selection.compare(fitter, X, [{"ridge": 0}, {"ridge": 1}])
+    plots = tlx.plot
+    for draw, count in (
+        (partial(plots.components, fit), 3),
+        (partial(plots.offsets, fit), 1),
+        (partial(plots.core, fit), 2),
+        (partial(plots.joint, fit), 1),
+        (partial(plots.convergence, fit), 1),
+        (partial(plots.residuals, X, fit), 4),
+        (partial(plots.loadings, sets), 2),
+        (partial(plots.set_weights, sets), 2),
+        (partial(plots.time_courses, sets), 3),
+        (partial(plots.selection, ridges), 1),
+        (partial(plots.outliers, tlx.selection.outliers(fitter, X, n_subsets=1)), 1),
+    ):
+        plt.close("all")
+        figure, grid = plt.subplots(count, figsize=(5, 4))
+        assert draw(ax=grid) is figure and len(plt.get_fignums()) == 1
+        assert all(axes.has_data() for axes in np.ravel(grid))
+        assert figure.get_size_inches().tolist() == [5, 4] and not figure.get_suptitle()
+    with pytest.raises(ValueError, match="has 3 panels, but ax has 1"):
+        plots.components(fit, ax=grid)
+    plots.convergence(replace(fit, diverging=True), ax=grid)
+    assert "DIVERGING" in grid.get_title()
+
+
+@pytest.mark.parametrize(
+    ("levels", "mode", "ordered", "lines"),
+    [
+        (range(1, 9), 0, None, False),  # subjects
+        (range(1, 9), 0, [0], True),
+        (range(1, 9), 1, None, True),  # visits
+        (range(1, 9), 1, [], False),
+        (range(1950, 1990, 5), 0, None, True),
+        ([101, 107, 230, 231, 290, 400, 402, 977], 0, None, False),
+        ([str(each) for each in range(230, 270, 5)], 2, None, True),
+        ([*"abcdefgh"], 1, None, False),
+    ],
+)
+def test_which_modes_get_lines(rng, levels, mode, ordered, lines):
+    X = xr.DataArray(rng.random((8, 8, 8)), {"abc"[mode]: [*levels]}, [*"abc"])
+    figure = tlx.plot.components(tlx.parafac(X, 1), ordered=ordered)
+    assert bool(figure.axes[mode].patches) != lines
+
+
+def test_colours_by_a_measure_and_bad_groups():
+    X = labelled().assign_coords(
+        age=("case", np.arange(30.0)), name=("case", ODD[:1] * 30)
+    )
+    fit = tlx.parafac(X, 1, n_starts=1, random_state=0)
+    figure = tlx.plot.components(fit, color_by="age")
+    np.testing.assert_array_equal(figure.axes[0].collections[0].get_array(), X.age)
+    assert ODD[0] in texts(tlx.plot.components(fit, color_by="name"))
+    with pytest.raises(ValueError, match="'age', 'name'"):
+        tlx.plot.components(fit, color_by="sex")
+    with pytest.raises(ValueError, match="a group for every level"):
+        tlx.plot.components(fit, color_by={ODD[0]: 1})

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 from functools import partial
 
 import joblib
@@ -343,3 +344,46 @@ def test_batches_do_not_depend_on_the_workers():
         bootstrap(CP, DATA, n_resamples=120, random_state=0, n_jobs=n) for n in (1, 2)
     )
     np.testing.assert_allclose(shared.lower.weights, alone.lower.weights, rtol=1e-12)
+
+
+def test_models_by_keywords():
+    made = tlx.simulate.cp((15, 9, 8), 2, offsets=[1], noise=0.05, random_state=0)
+    models = [{}, {"offsets": [1]}, {"offsets": [(0, 2)]}, {"rank": 1, "offsets": [1]}]
+    fitter = partial(tlx.parafac, rank=2, ridge=1e-4, n_starts=2)
+    compare = partial(tlx.selection.compare, fitter, made.data, random_state=0)
+    with pytest.warns(UserWarning, match="edge of the grid"):
+        found = compare(models, criteria="press", n_folds=5)
+    assert found.best_rank == {"offsets": [1]} and found.best_fit is found.fits[1]
+    table = found.to_frame()
+    assert table["rank"].tolist() == [2, 2, 2, 1]
+    assert table.offsets.tolist() == [(), [1], [(0, 2)], [1]]
+    few = {"criteria": "thresholds", "n_folds": 5, "n_splits": 2}
+    loose = compare(models, max_press=1e9, max_stability=9, **few)
+    assert loose.best_index == 3 and all(loose.columns["within_thresholds"])
+    with pytest.warns(UserWarning, match="nearest is chosen"):
+        compare(models[:2], max_press=1e-9, **few)
+    with pytest.warns(UserWarning, match="different sums of squares"):
+        compare([{}, {"cell_weights": np.full(8, 2.0)}], criteria="press", n_folds=5)
+
+
+def test_split_half_tells_which_component_is_unstable(rng):
+    factors = [np.linalg.qr(rng.normal(size=(n, 2)))[0] for n in (60, 9, 8)]
+    data = np.einsum("r,ir,jr,kr->ijk", [30, 3], *factors) + 0.15 * rng.normal(
+        size=(60, 9, 8)
+    )
+    fitter = partial(tlx.parafac, rank=2, ridge=0.001, n_starts=3)
+    fit = fitter(data)
+    turned = replace(
+        fit, weights=fit.weights[::-1], factors=tuple(f[:, ::-1] for f in fit.factors)
+    )
+    first, second = (
+        tlx.selection.split_half(
+            fitter, data, n_splits=4, reference=each, random_state=0
+        )
+        for each in (fit, turned)
+    )
+    strong, weak = first.to_frame().loc["mode_1", "congruence"]
+    assert strong > 0.999 > weak
+    assert second.to_frame().loc["mode_1", "congruence"].tolist() == [weak, strong]
+    products = first.per_component["mode_1"] * first.per_component["mode_2"]
+    np.testing.assert_allclose(np.abs(products).mean(1), first.congruences)
