@@ -28,6 +28,15 @@ settings.register_profile("long", max_examples=150, **common)
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        for mark in list(item.iter_markers("long_on")):
+            if params.get("backend", params.get("name")) in mark.args:
+                item.add_marker("long")
+
+
 @pytest.fixture(params=("numpy", "pytorch", "jax"))
 def backend(request):
     # JAX would compile for most of the run, so its tests ask for this one by one.

@@ -270,7 +270,7 @@ class SetsScene(Scene):
     def resampling(self):
         if not {"order", "mask"} & {*self.changes}:
             # A partial would not search anew, and could end in another minimum.
-            searching = self.model == "pf2"
+            searching = self.model in ("pf2", "t3")
             return (lambda x: self.fitter(x)) if searching else self.fitter, self.data
 
         def fitter(sets):

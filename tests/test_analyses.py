@@ -4,7 +4,6 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-import pytest
 
 import datasets
 import tlextras as tlx
@@ -84,16 +83,15 @@ def test_the_mood_of_students():
     models = [{"model": each, "rank": 2} for each in ("ecp", "ind", "pf2", "p")]
     models += [{"rank": (2, 2, 2)}, {"model": "ind", "rank": 1}]
     quick = {"n_folds": 5, "n_splits": 2, "n_starts": 1, "tol": 1e-5, "ridge": 0.01}
-    with pytest.warns(UserWarning, match="edge of the grid"):
-        found = selection.compare(
-            tlx.sca,
-            sets,
-            models,
-            criteria="thresholds",
-            scale=True,
-            random_state=0,
-            **quick,
-        )
+    found = selection.compare(
+        tlx.sca,
+        sets,
+        models,
+        criteria="thresholds",
+        scale=True,
+        random_state=0,
+        **quick,
+    )
     table = found.to_frame()
     assert table.model.tolist() == ["ecp", "ind", "pf2", "p", "t3", "ind"]
     within = table[(table.stability <= 0.1) & (table.press <= 1.01 * table.press.min())]

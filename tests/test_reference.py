@@ -11,7 +11,7 @@ import datasets
 import tlextras as tlx
 from helpers import host
 
-pytestmark = pytest.mark.usefixtures("backend")
+pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.long_on("jax")]
 
 
 def percent(value):
@@ -73,7 +73,7 @@ def test_tv_offsets(offsets, cp, tucker):
     fit = tlx.tucker(ratings, (2, 3, 3), offsets=offsets, random_state=0)
     assert fit.loss == pytest.approx(tucker, rel=1e-5)
     if isinstance(cp, int):  # a bound, as a component imitates a missing term
-        with pytest.warns(tlx.DegeneracyWarning, match="further term"):
+        with pytest.warns(tlx.DegeneracyWarning, match=r"offset term \(1, 2\)"):
             fit = tlx.parafac(ratings, 2, offsets=offsets, random_state=0)
         assert fit.loss <= cp
     else:

@@ -126,6 +126,7 @@ def test_nothing_is_made_on_the_default_device(backend, tmp_path):
             assert_same(tlx.load(tmp_path / "fit.npz"), fit)
 
 
+@pytest.mark.long_on("jax")
 @on_jax
 def test_results_stay_on_the_second_device(backend):
     second = jax.devices("cpu")[1]
@@ -142,11 +143,13 @@ def test_a_second_fit_of_the_same_shapes_compiles_nothing(backend, name, caplog)
         tlx.simulate.cp((6, 7, 9), 2, noise=0.05, random_state=seed).data
         for seed in (0, 1)
     )
+    # Without a ridge one of them diverges, and the remedy is tried by another model.
+    fitter = partial(FITTERS[name], n_starts=3, ridge=0.01)
     with jax.log_compiles():
-        FITTERS[name](first, n_starts=3, random_state=0)
+        fitter(first, random_state=0)
         assert "Compiling" in caplog.text
         caplog.clear()
-        FITTERS[name](second, n_starts=3, random_state=1)
+        fitter(second, random_state=1)
     assert "Compiling" not in caplog.text
 
 

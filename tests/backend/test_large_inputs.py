@@ -103,6 +103,7 @@ def test_little_of_an_array_is_read_back(backend, name, monkeypatch):
     np.testing.assert_allclose(found, on_numpy(name), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.long_on("jax")
 @pytest.mark.parametrize(
     ("model", "rank", "missing"), [("t3", (3, 3, 2), 0), ("p", 3, 0.01)], ids=str
 )

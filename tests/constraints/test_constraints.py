@@ -27,6 +27,7 @@ BUILT_IN = [
 ]
 
 
+@pytest.mark.long_on("jax")
 @pytest.mark.parametrize("constraint", BUILT_IN, ids=repr)
 def test_the_contract(backend, constraint):
     check_constraint(constraint)

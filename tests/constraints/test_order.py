@@ -22,6 +22,7 @@ def best_peak(values, weights):
     return min(splits, key=lambda fit: weights @ (values - fit) ** 2)
 
 
+@pytest.mark.long_on("jax")
 @pytest.mark.parametrize("size", [2, 12, 67, 301])  # short rows go by a table
 def test_weighted_order_constraints_match_scipy(backend, rng, size):
     values, weights = rng.normal(size=(2, 8, 1, size))

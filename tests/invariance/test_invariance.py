@@ -268,7 +268,7 @@ def drawn(figure):
             for line in axes.lines
             if line.get_marker() != "None" or len(line.get_ydata()) > 2
         ]
-        values += [[bar.get_width() * bar.get_height() for bar in axes.patches]]
+        values += [bars.datavalues for bars in axes.containers]
         values += [image.get_array().ravel() for image in axes.images]
     plt.close(figure)
     values = np.concatenate(values)
@@ -320,6 +320,7 @@ CASES = [("numpy", model) for model in ARRAYS + SETS]
 CASES += [(name, model) for name in BACKENDS[1:] for model in (*ARRAYS, "t3")]
 
 
+@pytest.mark.long_on("jax")
 @pytest.mark.parametrize(
     "changes", [("order", "mask"), ("unit", "constant"), ("container",)], ids="-".join
 )

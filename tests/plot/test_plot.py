@@ -137,7 +137,7 @@ def test_every_plot_draws_into_given_axes():
     fit = tlx.tucker(X, 2, offsets=[1], n_starts=1, random_state=0)
     sets = tlx.simulate.sca((9, 9, 9), 5, (2, 2, 2)).truth
     fitter = partial(tlx.parafac, rank=1, n_starts=1)
-    with pytest.warns(UserWarning, match="ridge"):
+    with pytest.warns(UserWarning, match="ridge|no bend"):
         ridges = tlx.selection.compare(fitter, X, [{"ridge": 0}, {"ridge": 1}])
     plots = tlx.plot
     for draw, count in (

@@ -78,4 +78,4 @@ def test_what_is_refused():
     with pytest.raises(ValueError, match="unique"):
         oblimin(tlx.sca(SETS, 1, model="ind"))
     with pytest.raises(ValueError, match="merge into one"):
-        oblimin(tlx.sca(SETS, 2, model="p"), gamma=0.99)
+        oblimin(tlx.sca(datasets.sets("ability_tests"), 3, model="p"), gamma=0.9)

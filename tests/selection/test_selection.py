@@ -244,6 +244,7 @@ def test_diffit_ignores_gains_below_the_average():
     )
 
 
+@pytest.mark.long
 def test_the_criteria_find_the_true_ranks():
     hits = dict.fromkeys(["chull", "diffit", "press"], 0)
     for seed in range(20):

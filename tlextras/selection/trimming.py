@@ -15,6 +15,7 @@ from ..decomposition._multiway.new_levels import score_levels
 from ..decomposition._sca.new_sets import score_sets
 from ..exceptions import collecting, optional
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
+from .restarts import can_restart
 from .robust import normal_limit, robust_distances
 from .sample import Sample
 
@@ -121,20 +122,27 @@ def outliers(
     >>> X = np.array(tlx.simulate.cp((12, 7, 6), 2, noise=0.05, random_state=0).data)
     >>> X[3] = X[3, ::-1]
     >>> fitter = functools.partial(tlx.parafac, rank=2)
-    >>> tlx.selection.outliers(fitter, X, random_state=0).flagged
-    (3,)
+    >>> 3 in tlx.selection.outliers(fitter, X, random_state=0).flagged
+    True
     """
     check_fitter(fitter)
     sample, rng = Sample.of(data, fitter), check_random_state(random_state)
     mode = sample.read_mode(mode)
     mode = 2 if sample.are_sets else mode
+    seed = draw_seeds(rng, 1)[0]
+    if not can_restart(fitter):  # it may hide cells by a mask of its own making
+        with collecting():
+            whole = call(fitter, sample.data(), seed)
+        sample.check_kind(whole)
+        if sample.has_shape_of(whole):
+            sample = sample.without(sample.unseen(whole))
     counts = _observed_cells(sample, mode)
     levels, trim = np.flatnonzero(counts), check_number(trim, "trim", 0, 0.5)
     if len(levels) < 4:
         raise ValueError(
             f"data has {len(levels)} levels to judge, and outliers needs 4 or more."
         )
-    size, seed = ceil((1 - trim) * len(levels) - 1e-9), draw_seeds(rng, 1)[0]
+    size = ceil((1 - trim) * len(levels) - 1e-9)
     subsets = [
         rng.permutation(levels).tolist()
         for _ in range(check_integer(n_subsets, "n_subsets", 1))

@@ -43,6 +43,7 @@ def test_noise_free_sets_are_fitted_exactly(backend, model):
         )
 
 
+@pytest.mark.long_on("jax")
 @each_model
 def test_missing_cells_are_recovered(backend, on_device, model):
     sets = draw(model)

@@ -62,6 +62,8 @@ class Explorer:
         if count == 1 or self.sweep.ranks[2] == 1:
             return starts
         for step, found in enumerate(self.steps(count, starts[0])):
+            if self.is_close(found[0]):  # it may be on its way to an exact fit
+                self.advance(found[:1], 500, tol=1e-4)
             # Near an exact fit, wrong minima are many and alike.
             early = step < 2 and self.is_close(found[0])
             if (self.is_agreed(found) and not early) or self.is_optimal(found[0]):
