@@ -76,12 +76,13 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
             sweep(partial(fitter, ridge=0.01), data) / plain,
         )
         part = np.ascontiguousarray(data[: size // 2, : size // 2])
-        weights = rng.random(part.shape)
-        yield (
-            f"{name} sweep with cell weights / with missing cells, {part.shape}",
-            sweep(partial(fitter, cell_weights=weights), part)
-            / sweep(partial(fitter, mask=weights > 0.2), part),
-        )
+        for share in (0.8, 0.3):  # the mean weight, and the share that is observed
+            weights = (draws := rng.random(part.shape)) ** (1 / share - 1)
+            yield (
+                f"{name} sweep, weights of mean {share} / {share} of cells observed",
+                sweep(partial(fitter, cell_weights=weights), part, sweeps=20)
+                / sweep(partial(fitter, mask=draws < share), part, sweeps=20),
+            )
         yield (
             f"{name} peak memory with the input / input",
             1 + peak_bytes(fitter, data) / data.nbytes,
