@@ -12,8 +12,8 @@ from typing import Any
 
 import tensorly as tl
 
-from ...backend import Tensor, per_start, repeat_until
-from ...backend.linalg import damping, inner, inverse_root, tiny
+from ...backend import Tensor, repeat_until
+from ...backend.linalg import damping, inverse_root, tiny
 from ...backend.products import contract_modes, mode_product
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks
 from .._core_mask import CoreMask
@@ -110,11 +110,12 @@ def descend(
     allowed: Tensor | None,
     non_negative: bool,
 ) -> Tensor:
-    """Improve a core by conjugate gradients on its ``allowed`` entries.
+    """Improve a flat core (S, 1, n) by conjugate gradients on its ``allowed`` entries.
 
     With ``non_negative``, they leave out the entries that press against zero, and start
     anew after a step that had to be cut. No step is uphill.
     """
+    floor = tiny(core)
 
     def step(state: Any) -> tuple[Any, bool]:
         core, descent, direction, before = state
@@ -122,22 +123,19 @@ def descend(
         if non_negative:
             moving = (core > 0) | (free > 0)
             free, direction = free * moving, direction * moving
-        size = inner(free, free)
-        direction = free + per_start(size / before, core) * direction
+        size = free @ free.mT
+        direction = free + size / before * direction
         image = hessian(direction)
-        length = inner(descent, direction) / (inner(direction, image) + tiny(core))
-        change, before = per_start(length, core) * direction, size + tiny(core)
+        length = descent @ direction.mT / (direction @ image.mT + floor)
+        change, before = length * direction, size + floor
         if non_negative:
-            cut = core + change < 0
-            change = tl.where(cut, -core, change)
+            change = tl.where(core + change < 0, -core, change)
             image = hessian(change)
-            length = inner(descent, change) / (inner(change, image) + tiny(core))
-            length = tl.clip(length, 0, 1)
-            change = per_start(length, core) * change
-            before = tl.where(length < 0.9, inf, before)
-        descent = descent - per_start(length, core) * image
-        return (core + change, descent, direction, before), False
+            length = descent @ change.mT / (change @ image.mT + floor)
+            length = tl.where(length < 1, length * (length > 0), 1.0)
+            change, before = length * change, tl.where(length < 0.9, inf, before)
+        return (core + change, descent - length * image, direction, before), False
 
     core = tl.where(core > 0, core, 0.0) if non_negative else core
-    state = core, cross - hessian(core), 0 * core, 1 + 0 * inner(core, core)
+    state = core, cross - hessian(core), 0 * core, 1 + 0 * core[..., :1]
     return repeat_until(step, state, _STEPS)[0]

@@ -5,6 +5,7 @@ Like CP, a sweep reads the data twice: once for each of two groups of modes.
 
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,8 @@ from .._multiway.stand_in import cheap_order
 from .._signs import largest_entry_signs
 from .core_update import apply_block, descend, masked_hessian, solve_core
 
+_SMALL = 100  # entries of a core whose Hessian is quicker formed than applied by modes
+
 
 class Tucker(Model):
     """A core that is multiplied by a factor in each reduced mode."""
@@ -43,7 +46,12 @@ class Tucker(Model):
     ) -> None:
         super().__init__(shape, ranks, updaters, terms)
         self.core_mask = None if core_mask is None else CoreMask(core_mask)
-        self.non_negative = non_negative
+        self.non_negative, sizes = non_negative, [rank or _SMALL + 1 for rank in ranks]
+        self.entries = (
+            CoreMask(np.ones(sizes, bool))
+            if non_negative and prod(sizes) <= _SMALL
+            else None
+        )
 
     def rotates(self, mode: int) -> bool:
         """Tell whether a mode's components may be mixed, and so kept orthonormal."""
@@ -105,11 +113,29 @@ class Tucker(Model):
         # A ridge on the core spoils the Kronecker form, unless factors are orthonormal.
         closed = self.core_mask is not None or all(map(self.rotates, modes))
         if self.non_negative or not (closed or self.ridge is None):
-            allowed = self.core_mask and self.core_mask.mask
-            core = descend(hessian, cross, parameters.core, allowed, self.non_negative)
+            core = self._descended(parameters.core, cross, hessian, parts, blocks)
         else:
             core = self.best_core(cross, factors, parts, blocks, self.ridge)
         return Parameters(core, factors), inner(core, hessian(core) - 2 * cross)
+
+    def _descended(
+        self, core: Tensor, cross: Tensor, hessian: Any, parts: Any, blocks: Blocks
+    ) -> Tensor:
+        """Improve the core. A small one gets its Hessian as one matrix."""
+        flat, matrix = (len(core), 1, -1), None
+        if self.entries is not None:
+            matrix = masked_hessian(self.entries, parts, blocks)
+            if self.ridge is not None:
+                matrix = matrix + self.ridge * eye(matrix.shape[-1], matrix)
+
+        def image(rows: Tensor) -> Tensor:
+            if matrix is None:
+                return hessian(rows.reshape(core.shape)).reshape(flat)
+            return rows @ matrix
+
+        allowed = self.core_mask and self.core_mask.mask.reshape(-1)
+        given = cross.reshape(flat), core.reshape(flat), allowed
+        return descend(image, *given, self.non_negative).reshape(core.shape)
 
     def ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
         """Return the matrix by which a factor is penalised, before `normalised`."""
