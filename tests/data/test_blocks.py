@@ -157,7 +157,8 @@ def test_a_small_array_is_simply_read(tmp_path):
 
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("model", ["t3", "p", "pf2", "ind", "ecp"])
-def test_the_same_fit_of_sets(model, gaps):
+def test_the_same_fit_of_sets(monkeypatch, model, gaps):
+    monkeypatch.setattr("tlextras.data.passes._SLAB", 2000)
     sets = [with_gaps(each, 0.01 * gaps) for each in SETS]
     sets[0][5] = np.nan
     lazy = [blocks(each, (111, 4)) for each in sets[:3]] + sets[3:]

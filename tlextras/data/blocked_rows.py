@@ -62,7 +62,7 @@ class BlockedRows(Rows, Blocked):
         def call(cells: Dense, _: Any, beside: Any) -> list[Array]:
             return [function(cells.values, cells.weights, beside, rest)]
 
-        yield 0, self._read(Step(call, None, fetch(tuple(beside))), [(0,)])[0]
+        yield 0, self._read(Step(call, None, fetch(tuple(beside)), axis=0), [(0,)])[0]
 
     def column_sums(self, values: Tensor | None) -> Tensor:
         """Return (K, J) sums, by a pass for this array's own values or weights."""

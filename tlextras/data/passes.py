@@ -30,24 +30,26 @@ class Step(NamedTuple):
     """A call ``function(cells, model, beside)``, with arguments that are cut alike.
 
     ``model`` is a core, or None, and (R, I) rows or None for each mode. ``beside`` are
-    arrays with all axes, some perhaps of length one.
+    arrays with all axes, some perhaps of length one. If the function can only take
+    whole slabs of one mode, that is ``axis``.
     """
 
     function: Callable[..., Any]
     model: Any = None
     beside: tuple[Any, ...] = ()
+    axis: int | None = None
 
     def within(self, window: Window) -> "Step":
         """Return this step for a part of the cells."""
         beside = tuple(_cut(each, window) for each in self.beside)
         if self.model is None:
-            return Step(self.function, None, beside)
+            return self._replace(beside=beside)
         core, factors = self.model
         pairs = [*zip(factors, window, strict=True)]
         if core is not None and core.ndim > 1:
             core = core[*(part if f is None else slice(None) for f, part in pairs)]
         rows = tuple(f if f is None else f[:, part] for f, part in pairs)
-        return Step(self.function, (core, rows), beside)
+        return self._replace(model=(core, rows), beside=beside)
 
     def __call__(self, cells: Dense) -> Any:
         """Apply the function."""
@@ -125,7 +127,8 @@ def _tasks(
 
 def _slabs(steps: Sequence[Step], block: Any) -> Iterator[tuple[Window, Any]]:
     """Take parts of a block through all steps, so that temporaries stay small."""
-    axis = next((at for at, size in enumerate(block.shape) if size > 8), 0)
+    if (axis := steps[-1].axis) is None:
+        axis = next((at for at, size in enumerate(block.shape) if size > 8), 0)
     size = block.shape[axis] if block.size else 0
     length = max(1, _SLAB * size // max(1, block.size))
     for start in range(0, size, length):
