@@ -87,7 +87,7 @@ def split_half(
         Rotate one half towards the other, which judges the subspaces; or give each
         its own `tlextras.rotation.orthomax`, which judges the components as they
         would be interpreted. Unique models are only permuted and reflected.
-    reference : fit, optional
+    reference : CPFit, TuckerFit or SCAFit, optional
         The table of `SplitHalf.to_frame` numbers the components as this fit does, and
         else as a half of the first split does. It has no other effect.
     random_state, n_jobs, verbose
