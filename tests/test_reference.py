@@ -11,7 +11,7 @@ import datasets
 import tlextras as tlx
 from helpers import host
 
-pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.long_on("jax")]
+pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.long_on("pytorch", "jax")]
 
 
 def percent(value):

@@ -136,6 +136,7 @@ def test_results_stay_on_the_second_device(backend):
     }
 
 
+@pytest.mark.long_on("jax")
 @on_jax
 @pytest.mark.parametrize("name", ["cp", "tucker", "t3"])
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(backend, name, caplog):

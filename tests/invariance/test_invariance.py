@@ -320,7 +320,7 @@ CASES = [("numpy", model) for model in ARRAYS + SETS]
 CASES += [(name, model) for name in BACKENDS[1:] for model in (*ARRAYS, "t3")]
 
 
-@pytest.mark.long_on("jax")
+@pytest.mark.long_on("pytorch", "jax")
 @pytest.mark.parametrize(
     "changes", [("order", "mask"), ("unit", "constant"), ("container",)], ids="-".join
 )

@@ -38,6 +38,7 @@ def test_noise_free_data_are_fitted_exactly(model, constraint, offsets, missing)
     check_exact(model, constraint, offsets, missing)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("backend", BACKENDS[1:], indirect=True)
 @pytest.mark.parametrize(
     "case",
