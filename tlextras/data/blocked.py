@@ -51,7 +51,7 @@ class Blocked(Stored):
 
     def part(self, index: Any) -> Dense:
         """Read some cells into memory. ``index`` maps a Dask array to those."""
-        wanted = [_own_values] if self.is_complete else [_own_values, _own_weights]
+        wanted = [_own_values] if self.is_complete else [_own_values, own_weights]
         values, *weights = computed(
             self.values, *(index(self._lazy(f)) for f in wanted)
         )
@@ -61,10 +61,6 @@ class Blocked(Stored):
         """Read all cells into memory, unless they are too many."""
         limits.check_whole(self.shape, "The array")
         return self.part(lambda array: array).to(placement)
-
-    def held(self) -> Dense:
-        """Read a small array into memory."""
-        return self.to(HOST) if limits.is_small(self.size) else self
 
     @cached_property
     def total(self) -> float:
@@ -103,11 +99,11 @@ class Blocked(Stored):
         return lambda each: zeros.minus(offsets=[-x for x in each]).all_sums(terms)
 
     def _seen(self) -> "Blocked":
-        return self._then(lambda cells, *_: Dense(_own_weights(cells), None, HOST))
+        return self._then(lambda cells, *_: Dense(own_weights(cells), None, HOST))
 
     def seen(self) -> Tensor:
         """Return which cells are observed: if they are many, as a Dask array."""
-        flags = self._lazy(lambda cells: _own_weights(cells) > 0, bool)
+        flags = self._lazy(lambda cells: own_weights(cells) > 0, bool)
         if limits.fits_whole(self.size):
             return computed(self.values, flags)[0]
         return as_bits(flags, self.values)
@@ -178,11 +174,6 @@ class Blocked(Stored):
     def with_nan(self) -> Tensor:
         """Return the cells as a Dask array, with NaN in the missing ones."""
         return self._lazy(Dense.with_nan)
-
-    def misfit(self, model: Any, terms: Terms) -> tuple[list[Tensor], float]:
-        """Return a model's best offsets and its loss, for data free of offsets."""
-        offsets = self.best_offsets(model, terms)
-        return offsets, self.minus(model, offsets).total
 
     def best_offsets(self, model: Any, terms: Terms) -> list[Tensor]:
         """Return the offsets of a model's residuals, for data free of offsets."""
@@ -282,7 +273,8 @@ def _own_values(cells: Dense) -> Array:
     return cells.values
 
 
-def _own_weights(cells: Dense) -> Array:
+def own_weights(cells: Dense) -> Array:
+    """Return the weights of cells in memory, which are ones if none is missing."""
     return np.ones(cells.shape) if cells.is_complete else cells.weights
 
 
@@ -328,7 +320,7 @@ def _level_equations(mode: int, cells: Dense, model: Any, _: Any) -> list[Array]
     )
     design, values, weights = (
         unfold(each[None], mode)[0]
-        for each in (design, cells.values, _own_weights(cells))
+        for each in (design, cells.values, own_weights(cells))
     )
     found = np.stack(
         [values @ design.T, *(weights @ (design * row).T for row in design)], 1

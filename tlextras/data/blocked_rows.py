@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backend import HOST, Array, Placement, Tensor, fetch, is_lazy, to_host
+from ..backend import HOST, Array, Placement, Tensor, fetch, is_lazy
 from ..exceptions import optional
-from .blocked import Blocked
+from .blocked import Blocked, own_weights
 from .dense import Dense
 from .limits import check_whole, is_small
 from .passes import Step, as_blocks
@@ -33,7 +33,7 @@ def rows_of(sets: Sequence[Tensor], placement: Placement) -> Rows:
     height = min(chunk_height(lengths, width), max(1024, 100 * width))
     parts, step = [], height * max(1, _BLOCK // (height * width))
     for each in sets:
-        array = each if is_lazy(each) else as_blocks(to_host(each))
+        array = as_blocks(each)
         zeros = da.zeros((-len(array) % height, width), dtype=array.dtype)
         array = da.concatenate([array, zeros]).rechunk((step, -1))
         chunks = tuple(n // height for n in array.chunks[0]), height, width
@@ -108,5 +108,4 @@ class BlockedRows(Rows, Blocked):
 
 
 def _present(cells: Dense, _: Any, beside: Any) -> Dense:
-    weights = np.ones(cells.shape) if cells.is_complete else cells.weights
-    return Dense(cells.values, weights * beside[0], HOST)
+    return Dense(cells.values, own_weights(cells) * beside[0], HOST)

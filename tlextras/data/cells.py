@@ -107,11 +107,12 @@ class Cells:
             check_whole(self.shape, self.name)
         return np.array(self.dense().read(HOST).to(HOST).with_nan())
 
-    def with_nan(self) -> Any:
-        """Return `on_host`, or of a large array in blocks the same as a Dask array."""
-        if is_lazy(self.values) and not fits_whole(prod(self.shape)):
-            return self.read().with_nan()
-        return self.on_host()
+    def in_blocks(self) -> Any:
+        """Return the values unread as a Dask array, with NaN outside the mask."""
+        values = as_blocks(self.values)
+        if self.mask is None:
+            return values
+        return np.where(as_blocks(self.mask), values, np.nan)
 
 
 def read_cells(

@@ -112,8 +112,8 @@ def computed(source: Any, *wanted: Any) -> tuple[Any, ...]:
 
 def _tasks(
     array: Any, function: Callable[..., Any], steps: Sequence[Step]
-) -> Iterator[tuple[Window, Any]]:
-    """Yield each block's window, and the task ``function(steps, window, block)``."""
+) -> Iterator[Any]:
+    """Yield for each block the task ``function(steps, window, block)``."""
     delayed, blocks = optional("dask", "dask").delayed, array.to_delayed()
     edges = (pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in array.chunks)
     for ends, block in zip(product(*edges), blocks.flat, strict=True):
@@ -122,7 +122,7 @@ def _tasks(
             for pair, count in zip(ends, array.numblocks, strict=True)
         )
         own = partial(function, [step.within(window) for step in steps], window)
-        yield window, delayed(own, name=f"tlextras-{uuid4().hex}")(block)
+        yield delayed(own, name=f"tlextras-{uuid4().hex}")(block)
 
 
 def _slabs(steps: Sequence[Step], block: Any) -> Iterator[tuple[Window, Any]]:
@@ -180,7 +180,7 @@ def reduced(
     added, or else ``join`` is ``np.maximum``.
     """
     delayed = optional("dask", "dask").delayed
-    tasks = [task for _, task in _tasks(array, partial(_pieces, kept, join), steps)]
+    tasks = [*_tasks(array, partial(_pieces, kept, join), steps)]
     while len(tasks) > 1:
         groups = (tasks[at : at + _FAN] for at in range(0, len(tasks), _FAN))
         tasks = [delayed(_joined)(join, *group) for group in groups]
@@ -205,9 +205,7 @@ def _values(dtype: Any, steps: Sequence[Step], _: Window, block: Any) -> Array:
 
 def mapped(array: Any, steps: Sequence[Step], dtype: Any) -> Any:
     """Return as a Dask array the cells that the last of some steps gives."""
-    return _grid(
-        array, [t for _, t in _tasks(array, partial(_values, dtype), steps)], dtype
-    )
+    return _grid(array, [*_tasks(array, partial(_values, dtype), steps)], dtype)
 
 
 def as_bits(flags: Any, source: Any) -> Any:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import HOST, Array, Placement
+from ..backend import HOST, Array, Placement, Tensor
 from .dense import Dense
 from .limits import check_whole, is_small
+from .offsets import Terms
 
 Rows = Sequence[Array | None]  # (m, I) for each mode, or None to leave it as it is
 
@@ -26,6 +27,11 @@ class Stored(Dense):
         return Projected(self, None, HOST, (None,) * len(self.shape)).contract(
             rows, mode
         )
+
+    def misfit(self, model: Any, terms: Terms) -> tuple[list[Tensor], float]:
+        """Return a model's best offsets and its loss, for data free of offsets."""
+        offsets = self.best_offsets(model, terms)
+        return offsets, self.minus(model, offsets).total
 
     def to(self, placement: Placement) -> Dense:
         """Return this array in memory."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import prod
+from operator import imul
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..backend.products import (
 )
 from .dense import Dense
 from .limits import check_whole
-from .offsets import Term, Terms, other_axes
+from .offsets import Term, other_axes
 from .projected import Rows, Stored, stand_in_fibres
 
 _CHUNK = 2**17  # entries of the rows that are gathered at once, to stay in the cache
@@ -48,7 +49,7 @@ class Entries(Implicit):
         factors: Any = self.factors
         lead, others = factors[mode].shape[:2], other_axes(len(factors), (mode,))
         columns = {m: factors[m].reshape(prod(lead), -1).T.copy() for m in others}
-        found = self._summed((mode,), columns, prod(lead), _times).T.reshape(*lead, -1)
+        found = self._summed((mode,), columns, prod(lead), imul).T.reshape(*lead, -1)
         for offset in self.offsets:
             found -= contract_all_but(
                 offset[None], np.ones(lead), self._for(offset), mode
@@ -98,11 +99,6 @@ class Entries(Implicit):
             matrix = sparse.csc_array(parts, (len(found), len(flat)))
             found += matrix @ reduce(product, rows or [np.ones((len(flat), 1))])
         return found
-
-
-def _times(first: Array, second: Array) -> Array:
-    first *= second
-    return first
 
 
 def _outer(first: Array, second: Array) -> Array:
@@ -224,11 +220,6 @@ class Scattered(Stored):
             joined[each.shape] = joined.get(each.shape, 0) + each
         entries = replace(self.values, offsets=tuple(joined.values()))
         return replace(self, values=entries, model=fetch(model))
-
-    def misfit(self, model: Any, terms: Terms) -> tuple[list[Tensor], float]:
-        """Return a model's best offsets and its loss, for data free of offsets."""
-        offsets = self.own_offsets(model, terms)
-        return offsets, self.minus(model, offsets).total
 
     def fibres(self, mode: int) -> Dense:
         """Return fibres that stand for all, up to a constant in each."""

@@ -15,7 +15,6 @@ from .checks import is_sequence, read_flags, some_of
 from .containers import is_columnar, is_labelled, is_table
 from .labels import Labels
 from .levels import read_levels
-from .passes import as_blocks
 from .rows import Rows
 
 
@@ -204,7 +203,7 @@ def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
     sets = [each.values for each in read]
     for at, each in enumerate(read):
         if each.mask is not None and is_lazy(each.values):
-            sets[at] = np.where(as_blocks(each.mask), each.values, np.nan)
+            sets[at] = each.in_blocks()
         elif each.mask is not None:
             values = site.put(each.values, as_float=True)
             sets[at] = site.run(tl.where, site.put(each.mask), values, np.nan)

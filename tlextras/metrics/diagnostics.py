@@ -6,10 +6,10 @@ import numpy as np
 
 from ..backend import HOST, Array, Tensor, is_lazy, on_host, to_host
 from ..backend.products import expand_core
-from ..data.cells import Cells, in_safe_unit
+from ..data.cells import in_safe_unit
 from ..data.checks import check_flag
+from ..data.limits import fits_whole
 from ..data.offsets import other_axes, projection_blocks
-from ..data.passes import as_blocks
 from ..data.weights import weighed
 from ..decomposition import Fit, SCAFit, TensorFit
 from ..decomposition._multiway.given import diagonal_core, fitted_cells, read_solution
@@ -115,8 +115,10 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     """
     if isinstance(fit, TensorFit):
         cells = fitted_cells(data, fit, fit.shape)
-        if is_lazy(values := cells.with_nan()):
-            return [(values, cells.read().minus(*fit._model()).with_nan())]
+        if is_lazy(cells.values) and not fits_whole(cells.values.size):
+            blocks = cells.read()
+            return [(blocks.with_nan(), blocks.minus(*fit._model()).with_nan())]
+        values = cells.on_host()
         return [(values, values - to_host(fit.to_tensor()))]
     check_fit(fit)
     assert isinstance(fit, SCAFit)
@@ -124,20 +126,11 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     scales = to_host(fit.scales)
     lazy = is_lazy(models[0])
     models = models if lazy else [*map(to_host, models)]
-    sets = (_lazy_values(cells) if lazy else cells.on_host() for cells in read)
+    sets = (cells.in_blocks() if lazy else cells.on_host() for cells in read)
     return [
         ((values - mean) / scales, (values - model) / scales)
         for values, mean, model in zip(sets, to_host(fit.means), models, strict=True)
     ]
-
-
-def _lazy_values(cells: Cells) -> Any:
-    values = as_blocks(cells.values)
-    return (
-        values
-        if cells.mask is None
-        else np.where(as_blocks(cells.mask), values, np.nan)
-    )
 
 
 def fit_per_level(

@@ -203,7 +203,7 @@ class SCAFit(Fit):
         if self.storage == "memory" or fits_whole(sum(self.n_obs) * means.shape[1]):
             return self._times(patterns, means)
         chunks = max(1, 2**21 // means.shape[1]), -1
-        scores = (as_blocks(to_host(each), chunks) for each in self.scores)
+        scores = (as_blocks(each, chunks) for each in self.scores)
         return [*map(_affine, scores, patterns, means)]
 
     def covariances(self) -> list[Tensor]:

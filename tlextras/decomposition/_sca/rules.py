@@ -79,9 +79,9 @@ class Rules(Node):
         self.ridge = np.array(ridge) if ridge else None
 
     @classmethod
-    def plain(cls, free_core: bool, ridge: float = 0.0) -> Self:
+    def plain(cls, free_core: bool) -> Self:
         """Return rules without a constraint."""
-        return cls(Rule(free_core), Rule(free_core), ridge)
+        return cls(Rule(free_core), Rule(free_core))
 
     def relaxed(self, weights_too: bool) -> Self:
         """Return these rules without the constraint on the loadings, or without any."""

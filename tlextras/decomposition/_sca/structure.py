@@ -29,7 +29,7 @@ class Structure:
     core_mask: Array | None = None  # (P, Q, R)
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
     ridge: float = 0.0
-    rules: Rules = field(default_factory=lambda: Rules.plain(True))
+    rules: Rules | None = None  # the sweep's own plain ones, until `under`
 
     @classmethod
     def of(cls, model: str, rank: Any, core_mask: Array | None = None) -> "Structure":

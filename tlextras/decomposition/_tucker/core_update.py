@@ -13,7 +13,7 @@ from typing import Any
 import tensorly as tl
 
 from ...backend import Tensor, repeat_until
-from ...backend.linalg import damping, inverse_root, tiny
+from ...backend.linalg import damping, eye, inverse_root, tiny
 from ...backend.products import contract_modes, mode_product
 from ...data.offsets import CENTRED, MEAN, WHOLE, Blocks
 from .._core_mask import CoreMask
@@ -95,11 +95,16 @@ def _divide(
     )
 
 
-def masked_hessian(mask: CoreMask, parts: Sequence[Tensor], blocks: Blocks) -> Tensor:
+def masked_hessian(
+    mask: CoreMask, parts: Sequence[Tensor], blocks: Blocks, ridge: Tensor | None
+) -> Tensor:
     """Return the Hessian of a core's free entries, (S, n_free, n_free)."""
-    return sum(
+    hessian = sum(
         reduce(mul, (mask.pairs(parts[m][b], m) for m, b in enumerate(block)))
         for block in blocks
+    )
+    return (
+        hessian if ridge is None else hessian + ridge * eye(len(mask.entries), hessian)
     )
 
 

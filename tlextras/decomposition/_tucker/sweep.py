@@ -124,9 +124,7 @@ class Tucker(Model):
         """Improve the core. A small one gets its Hessian as one matrix."""
         flat, matrix = (len(core), 1, -1), None
         if self.entries is not None:
-            matrix = masked_hessian(self.entries, parts, blocks)
-            if self.ridge is not None:
-                matrix = matrix + self.ridge * eye(matrix.shape[-1], matrix)
+            matrix = masked_hessian(self.entries, parts, blocks, self.ridge)
 
         def image(rows: Tensor) -> Tensor:
             if matrix is None:
@@ -164,9 +162,7 @@ class Tucker(Model):
     ) -> Tensor:
         """Return the least-squares core, from the data contracted with all factors."""
         if self.core_mask is not None:
-            hessian = masked_hessian(self.core_mask, parts, blocks)
-            if ridge is not None:
-                hessian = hessian + ridge * eye(hessian.shape[-1], hessian)
+            hessian = masked_hessian(self.core_mask, parts, blocks, ridge)
             return self.core_mask.solve(cross, hessian)
         orthonormal = [self.rotates(mode) for mode in range(len(factors))]
         return solve_core(cross, factors, orthonormal, blocks, ridge)
