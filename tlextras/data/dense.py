@@ -38,7 +38,8 @@ from .offsets import (
 )
 
 _SLIGHT = 2**-7  # a weight below which a cell counts as partly missing for a start
-_SAMPLE = 500  # fibres, and as many sums of them, that show the singular vectors
+# Fibres, and as many sums of them, that show the singular vectors: in all, and for each.
+_SAMPLE, _SAMPLE_EACH = 500, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,11 +266,11 @@ class Dense:
         size, n_fibres = shape[mode], self.size // shape[mode]
         picks = mixes = None
         end = max({0, len(shape) - 1} - {mode}, key=shape.__getitem__)
-        if n_fibres > 4 * _SAMPLE:
-            picks = np.sort(rng.choice(n_fibres, _SAMPLE, replace=False))
-            count_mixes = -(-_SAMPLE * shape[end] // n_fibres)
+        if n_fibres > 4 * (sample := max(_SAMPLE, _SAMPLE_EACH * count)):
+            picks = np.sort(rng.choice(n_fibres, sample, replace=False))
+            count_mixes = -(-sample * shape[end] // n_fibres)
             mixes = rng.standard_normal((count_mixes, shape[end]))
-            mixes *= (_SAMPLE / (count_mixes * n_fibres)) ** 0.5
+            mixes *= (sample / (count_mixes * n_fibres)) ** 0.5
         sketch = self.placement.run(_sketch, self.values, picks, mixes, mode, end)
         if size <= 4 * count + 10:
             gram = fetch(self.placement.run(_gram, sketch))

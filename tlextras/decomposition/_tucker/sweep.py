@@ -20,7 +20,7 @@ from ...backend.products import (
     split_modes,
     unfold,
 )
-from ...constraints import Constraint, Regression
+from ...constraints import Constraint, Regression, Unconstrained
 from ...data.dense import Dense
 from ...data.offsets import Blocks, Terms
 from .._core_mask import CoreMask
@@ -57,6 +57,11 @@ class Tucker(Model):
         """Tell whether a mode's components may be mixed, and so kept orthonormal."""
         free = self.core_mask is None and not self.non_negative
         return free and self.updaters[mode].linear
+
+    def _is_unit(self, mode: int) -> bool:
+        """Tell whether a normalised factor acts on the Hessian as the identity does."""
+        free = isinstance(self.updaters[mode], Unconstrained)
+        return free and self.rotates(mode) and not self.terms
 
     def _only(self, factors: Sequence[Tensor], modes: Sequence[int]) -> list[Tensor]:
         return [self.short(f, m) if m in modes else None for m, f in enumerate(factors)]
@@ -99,7 +104,8 @@ class Tucker(Model):
                 problem = problem.plus(self.ridge_for(core, mode))
                 factor = self.updaters[mode].update(factors[mode], problem)
                 parameters = self.normalised(parameters.with_factor(mode, factor), mode)
-                parts[mode] = self.parts(parameters.factors[mode], blocks)
+                fresh = None if self._is_unit(mode) else parameters.factors[mode]
+                parts[mode] = self.parts(fresh, blocks)
         if weights is not None:
             return parameters, None
         cross = contract_modes(partial, self._only(parameters.factors, modes[cut:]))
