@@ -133,7 +133,7 @@ def loss_of_sets(sets, solution, center):
         if solution.core is None:
             model = rows @ loadings.T @ loadings
         else:
-            pattern = solution.mixes()[0, k] @ loadings
+            pattern = solution.mixes()[0, ..., k] @ loadings
             left, _, right = np.linalg.svd(rows @ pattern.T, full_matrices=False)
             model = left @ right @ pattern
         loss += ((rows - model) ** 2).sum()

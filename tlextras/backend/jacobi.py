@@ -1,114 +1,126 @@
 """Polar factors of many small matrices, without a decomposition.
 
 A library takes such matrices one by one, which is slow on a CPU and worse on a GPU.
-Jacobi rotations work on one entry of all matrices at a time. From the right singular
-vectors of nearby matrices, one cycle of them is enough.
+Here n matrices are (rows, columns, n), and a step works on one entry of them all.
+From the singular vectors of nearby matrices, one cycle of Jacobi rotations is enough.
 """
 
-from itertools import combinations
+from functools import cache
 
+import numpy as np
 import tensorly as tl
 
 from .arrays import Tensor
 from .linalg import eps, eye, tiny
 
-Entries = dict[tuple[int, int], Tensor]  # the upper triangle, each entry as (n,)
-
 
 def is_worthwhile(count: int, size: int) -> bool:
     """Tell whether this beats the SVDs of ``count`` matrices with ``size`` columns."""
-    return count >= 5 * size**2
+    return count >= 4 * size**2
 
 
-def turned_axes(matrices: Tensor, axes: Tensor) -> Tensor:
-    """Bring (..., P, P) nearer to the right singular vectors of (..., M, P)."""
-    columns = matrices @ axes
-    return axes @ _joined(_cycle(_gram(columns)[0]), axes.shape)
+def times(first: Tensor, second: Tensor) -> Tensor:
+    """Multiply (a, b, n) by (b, c, n)."""
+    if isinstance(first, np.ndarray):  # which alone sums the products as it goes
+        return np.einsum("abn,bcn->acn", first, second)
+    return (first[:, :, None] * second).sum(1)
+
+
+def _dots(first: Tensor, second: Tensor) -> Tensor:
+    """Return the inner products of rows (..., b, n), as (..., n)."""
+    if isinstance(first, np.ndarray):
+        return np.einsum("...bn,...bn->...n", first, second)
+    return (first * second).sum(-2)
+
+
+def turned(matrices: Tensor) -> Tensor:
+    """Return the transposes."""
+    return matrices.swapaxes(0, 1)
+
+
+def identities(size: int, like: Tensor) -> Tensor:
+    """Return an identity matrix for each of (n,) values."""
+    return eye(size, like)[..., None] + 0 * like
 
 
 def straightened(axes: Tensor) -> Tensor:
     """Undo the drift from orthogonality that rounding has caused."""
-    return 1.5 * axes - 0.5 * axes @ (axes.mT @ axes)
+    return 1.5 * axes - 0.5 * times(times(axes, turned(axes)), axes)
 
 
-def near_polar(matrices: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
-    """Return about `partial_polar` of (..., M, P), and the `turned_axes`.
+def near_polar(
+    rows: Tensor, metric: Tensor, axes: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return about Z = (M W M')^(-1/2) M, for ``rows`` M and a ``metric`` W, and Z W.
 
-    However poor the axes are, the result has singular values of one or zero. So it
-    is allowed as scores, and the loss that they give is a true one.
+    With W = Y'Y, the polar factor of Y M' is Y Z'. The rows of ``axes`` are about the
+    eigenvectors of M W M', and better ones are returned last. However poor they are,
+    Y Z' has singular values of one or zero. So it is allowed as scores, and the loss
+    that they give is a true one.
     """
-    columns = matrices @ axes
-    gram, size = _gram(columns)
-    turn = _cycle(gram)
-    mix = _joined(_whitened(gram, turn, size**-0.5), axes.shape)
-    axes = axes @ _joined(turn, axes.shape)
-    return columns @ (mix @ axes.mT), axes
+    width, trace = len(metric), abs(metric.diagonal(0, 0, 1).sum(-1))
+    size = (_dots(rows, rows).sum(0) * trace) ** 0.5 + tiny(rows)
+    rows = times(axes, rows / size)
+    joined = _cycle(tl.concatenate([rows, times(rows, metric), axes], axis=1), width)
+    axes = joined[:, 2 * width :]
+    found = times(turned(axes), _orthonormal(joined[:, : 2 * width], trace**0.5))
+    return found[:, :width], found[:, width:], axes
 
 
-def orthonormal_columns(matrices: Tensor) -> Tensor:
-    """Return a basis of the columns of (..., M, P), with zeros for dependent ones."""
-    gram, size = _gram(matrices)
-    columns = _whitened(gram, _identity(gram), size**-0.5)
-    width = len(columns)
-    return matrices @ _joined(columns, (*matrices.shape[:-2], width, width))
+def whitening(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the D that makes D ``gram`` D' diagonal with ones or zeros, and D gram."""
+    width, trace = len(gram), gram.diagonal(0, 0, 1).sum(-1)
+    joined = tl.concatenate([identities(width, trace), gram], axis=1)
+    found = _orthonormal(joined, trace)
+    return found[:, :width], found[:, width:]
 
 
-def _identity(gram: Entries) -> list[Tensor]:
-    return list(eye(max(gram)[0] + 1, gram[0, 0])[..., None] + 0 * gram[0, 0])
+@cache
+def _rounds(size: int) -> list[list[tuple[int, int]]]:
+    """Return all pairs, as in a tournament in which no one plays twice in a round."""
+    odd = size - 1 + size % 2
+    rounds = []
+    for total in range(1, odd + 1):
+        partners = ((p, (total - p) % odd) for p in range(odd))
+        pairs = ((p, odd if p == q else q) for p, q in partners)
+        rounds.append([(p, q) for p, q in pairs if p < q < size])
+    return [each for each in rounds if each]
 
 
-def _gram(columns: Tensor) -> tuple[Entries, Tensor]:
-    """Return the cross-products over their trace, and that trace."""
-    width = columns.shape[-1]
-    flat = (columns.mT @ (1 * columns)).reshape(-1, width * width).mT
-    size = flat[:: width + 1].sum(0) + tiny(flat)
-    pairs = ((p, q) for p in range(width) for q in range(p, width))
-    return {(p, q): flat[p * width + q] / size for p, q in pairs}, size
+def _cycle(joined: Tensor, width: int) -> Tensor:
+    """Rotate each pair of the rows [R, R W, ...] once, the larger to the front."""
+    rows = [joined[at : at + 1] for at in range(len(joined))]
+    plain, image = slice(width), slice(width, 2 * width)
+    for pairs in _rounds(len(rows)):
+        tops, bottoms = zip(*pairs, strict=True)
+        both, half = tl.concatenate([rows[at] for at in tops + bottoms]), len(pairs)
+        top, bottom = both[:half], both[half:]
+        squares = _dots(both[:, plain], both[:, image])
+        gap = 0.5 * (squares[:half] - squares[half:])
+        cross = _dots(top[:, plain], bottom[:, image])
+        square = cross * cross
+        major = abs(gap) + (gap * gap + square) ** 0.5 + tiny(gap)
+        length, stay = (major * major + square) ** 0.5, gap >= 0
+        cos = (tl.where(stay, major, cross) / length)[:, None]
+        sin = (tl.where(stay, cross, major) / length)[:, None]
+        top, bottom = cos * top + sin * bottom, cos * bottom - sin * top
+        for at, (p, q) in enumerate(pairs):
+            rows[p], rows[q] = top[at : at + 1], bottom[at : at + 1]
+    return tl.concatenate(rows)
 
 
-def _joined(columns: list[Tensor], shape: tuple[int, ...]) -> Tensor:
-    """Turn a list of columns (P, n) into matrices (..., P, P)."""
-    return tl.stack([each.mT for each in columns], axis=2).reshape(shape)
+def _orthonormal(joined: Tensor, size: Tensor) -> Tensor:
+    """Make the rows [R, R W] orthonormal in W, and drop what is only rounding.
 
-
-def _cycle(gram: Entries) -> list[Tensor]:
-    """Rotate each pair once, the larger to the front. Returns the columns of the turn.
-
-    ``gram`` gets the new cross-products.
+    ``size`` is that of the numbers from which R W was computed.
     """
-    turn, zero = _identity(gram), 0 * gram[0, 0]
-    width, floor = len(turn), tiny(zero)
-    for p, q in combinations(range(width), 2):
-        first, second, cross = gram[p, p], gram[q, q], gram[p, q]
-        half = 0.5 * (first - second)
-        slope = cross / (abs(half) + (half * half + cross * cross) ** 0.5 + floor)
-        major = 1 / (1 + slope * slope) ** 0.5
-        minor, shift, stay = slope * major, slope * cross, half >= 0
-        cos, sin = tl.where(stay, major, minor), tl.where(stay, minor, major)
-        gram[p, p] = tl.where(stay, first, second) + shift
-        gram[q, q] = tl.where(stay, second, first) - shift
-        gram[p, q] = zero
-        for r in set(range(width)) - {p, q}:
-            a, b = (min(p, r), max(p, r)), (min(q, r), max(q, r))
-            gram[a], gram[b] = _rotated(gram[a], gram[b], cos, sin)
-        turn[p], turn[q] = _rotated(turn[p], turn[q], cos, sin)
-    return turn
-
-
-def _rotated(a: Tensor, b: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor]:
-    return cos * a + sin * b, cos * b - sin * a
-
-
-def _whitened(gram: Entries, turn: list[Tensor], unit: Tensor) -> list[Tensor]:
-    """Orthonormalise the turned columns one by one, and drop what is only rounding."""
-    columns, floor = list(turn), eps(unit) ** 0.9
-    for p in range(len(columns)):
-        kept = gram[p, p] > floor
-        inverse = kept / tl.where(kept, gram[p, p], 1.0)
-        for q in range(p + 1, len(columns)):
-            share = gram[p, q] * inverse
-            columns[q] = columns[q] - share * columns[p]
-            for r in range(q, len(columns)):
-                gram[q, r] = gram[q, r] - share * gram[p, r]
-        columns[p] = columns[p] * (inverse**0.5 * unit)
-    return columns
+    width, found = joined.shape[1] // 2, []
+    floor = eps(size) ** 0.9 * size + tiny(size)
+    while True:
+        head, products = joined[:1], _dots(joined[:, :width], joined[0, width:])
+        kept = products[0] > floor * _dots(head[0, :width], head[0, :width]) ** 0.5
+        inverse = kept / tl.where(kept, products[0], 1.0)
+        found.append(head * inverse**0.5)
+        if len(joined) == 1:
+            return tl.concatenate(found)
+        joined = joined[1:] - (products[1:] * inverse)[:, None] * head

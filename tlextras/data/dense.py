@@ -38,7 +38,7 @@ from .offsets import (
 )
 
 _SLIGHT = 2**-7  # a weight below which a cell counts as partly missing for a start
-# Fibres, and as many sums of them, that show the singular vectors: in all, and for each.
+# Fibres, and as many sums of them, that show singular vectors: at least, and for each.
 _SAMPLE, _SAMPLE_EACH = 500, 32
 
 

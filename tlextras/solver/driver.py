@@ -58,6 +58,10 @@ class Sweep(Node):
         """Return the memory for a round, from that of the last round or None."""
         return None
 
+    def prepared(self, n_starts: int) -> "Sweep":
+        """Return this sweep with what speeds up so many starts, once it is placed."""
+        return self
+
     def data(self) -> Any:
         """Return the arrays that differ among resamples, as nested tuples."""
         raise NotImplementedError
@@ -222,7 +226,7 @@ def run_als(
     noise, total = sweep.noise(options), float(sweep.total)
     width = batch_width(sweep, len(runs), placement)
     with placement.active(), Progress(stage, options) as progress:
-        sweep = map_arrays(placement.put, sweep)
+        sweep = map_arrays(placement.put, sweep).prepared(width)
         batches = [
             _Batch.of(runs[at : at + width], width, placement)
             for at in range(0, len(runs), width)

@@ -96,16 +96,20 @@ def test_sweeps_that_are_asked_for_are_taken():
 
 @pytest.mark.parametrize("shape", [(7, 4), (3, 3), (2, 4), (5, 1)], ids=str)
 def test_jacobi_rotations_reach_the_polar_factor(backend, rng, shape):
-    matrices = rng.normal(size=(30, *shape)) * np.logspace(0, -3, shape[1])
-    matrices[0], matrices[1, :, -1] = 0, matrices[1, :, 0]
-    left, values, right = np.linalg.svd(matrices, full_matrices=False)
-    given, axes = on_backend(matrices, np.tile(np.eye(shape[1]), (30, 1, 1)))
+    scores = rng.normal(size=(30, 8, shape[0]))
+    mixes = rng.normal(size=(30, *shape)) * np.logspace(0, -3, shape[1])
+    mixes[0], mixes[1, :, -1], scores[2, 2:] = 0, mixes[1, :, 0], 0
+    left, values, right = np.linalg.svd(scores @ mixes, full_matrices=False)
+    given = mixes.mT, scores.mT @ scores, np.tile(np.eye(shape[1]), (30, 1, 1))
+    rows, metric, axes = on_backend(*(np.moveaxis(each, 0, 2) for each in given))
     for _ in range(6):
-        found, axes = jacobi.near_polar(given, axes)
-        sizes = np.linalg.svd(host(found), compute_uv=False)
+        mix, image, axes = jacobi.near_polar(rows, metric, axes)
+        found = scores @ host(mix).T
+        sizes = np.linalg.svd(found, compute_uv=False)
         np.testing.assert_allclose(sizes, sizes.round().clip(0, 1), atol=1e-6)
     expected = left * (values > 1e-9)[:, None] @ right
-    np.testing.assert_allclose(host(found), expected, atol=1e-8)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_allclose(host(image).T, scores.mT @ expected, atol=1e-8)
 
 
 @pytest.mark.parametrize(("model", "rank"), [("t3", (3, 2, 2)), ("pf2", 3)])
@@ -113,7 +117,7 @@ def test_many_sets_are_swept_without_a_decomposition(monkeypatch, model, rank):
     sets = tlx.simulate.sca([12] * 500, 6, rank, model=model, noise=0.1, random_state=0)
     options = {"model": model, "n_starts": 1, "random_state": 0}
     with monkeypatch.context() as patch:
-        patch.setattr("tlextras.decomposition._sca.sweep.partial_polar", None)
+        patch.setattr("tlextras.decomposition._sca.slices.partial_polar", None)
         fit = tlx.sca(sets.data, rank, **options)
     scores = fit.scores[7]
     np.testing.assert_allclose(

@@ -11,30 +11,33 @@ What the model lacks is then discounted more and more, until nothing is left of 
 import numpy as np
 import tensorly as tl
 
-from ...backend import Tensor, compiled, jacobi
-from .sweep import Solution, Structured, project
+from ...backend import Tensor, compiled
+from .sweep import Solution, Structured
 
 
 class Relaxed(Structured):
-    """The weights are (S, R, 2K), with the two vectors of each set side by side."""
+    """The weights are (S, R, 2K): the first vectors of all sets, then the second."""
 
     def __init__(self, sweep: Structured, height: int, discount: float) -> None:
         vars(self).update(vars(sweep))
-        self.passes = 1
-        real = np.arange(2 * height) < sweep.ranks[0]
-        self.discounts = np.where(real, 1, discount)[:, None]
+        self.discounts = np.full((height, 2, 1, 1), float(discount))
+        self.discounts[: sweep.ranks[0], 0] = 1
 
-    def n_axes(self, solution: Solution) -> int:
-        """Return Q, which is the rank of the mixes."""
-        return self.ranks[1]
+    def rotates(self, n_starts: int) -> bool:
+        """Return True, since the mixes may have more rows than the sets."""
+        return True
 
-    def targets(self, sets: Tensor, solution: Solution) -> tuple[Tensor, Tensor]:
-        """Return targets on a basis of each set's mixes, and the way back from it."""
-        shape = len(solution.core), sets.shape[1], -1, self.ranks[1]
-        mixes = solution.mixes().reshape(shape) * self.discounts
-        basis = jacobi.orthonormal_columns(mixes)
-        targets = project(sets, solution.loadings) @ (mixes.mT @ basis)
-        return targets, basis * self.discounts
+    def mixes(self, solution: Solution) -> Tensor:
+        """Return those of both vectors as one, (S, 2P, Q, K)."""
+        n_starts, _, height, rank = solution.core.shape
+        mixes = solution.mixes().reshape(n_starts, height, rank, 2, -1).swapaxes(2, 3)
+        return (mixes * self.discounts).reshape(n_starts, 2 * height, rank, -1)
+
+    def with_best_mixes(self, solution: Solution, targets: Tensor) -> Solution:
+        """Give each vector of weights its rows of the targets."""
+        n_starts, _, height, rank = solution.core.shape
+        targets = targets.reshape(n_starts, height, 2, rank, -1) * self.discounts
+        return super().with_best_mixes(solution, targets.swapaxes(2, 3))
 
     def cells(self) -> tuple[int, int]:
         """Count the wider arrays."""
@@ -50,14 +53,14 @@ def widened(solution: Solution, extra: int, rng: np.random.Generator) -> Solutio
     second = rng.standard_normal(weights.shape) * np.sqrt((weights**2).mean(0))
     return solution._replace(
         core=np.concatenate([core, rows], 1),
-        weights=np.stack([weights, second], -1).reshape(len(weights), -1),
+        weights=np.hstack([weights, second]),
     )
 
 
 @compiled
 def narrowed(solution: Solution, height: int) -> Solution:
     """Drop the second weights, and the score components beyond ``height``."""
-    core = solution.core
+    core, _, weights, _ = solution
     if core.shape[1] > height:
         core = tl.eigh((core @ core.mT).sum(0))[1].mT[-height:] @ core
-    return solution._replace(core=core, weights=solution.weights[:, ::2])
+    return solution._replace(core=core, weights=weights[:, : weights.shape[1] // 2])

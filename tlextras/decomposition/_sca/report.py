@@ -62,12 +62,17 @@ def structured_parts(
     """Return orthonormal bases of the scores, and the parts of any other model."""
     batch = with_batch(fetch(solution._replace(fill=None)))
     bases, targets = orthonormal_bases(
-        sets.rows, solution.fill, batch.loadings[0].T, batch.mixes()[0]
+        sets.rows,
+        solution.fill,
+        batch.loadings[0].T,
+        np.moveaxis(batch.mixes()[0], 2, 0),
     )
     with on_host():
         # With the weights last, lemmas 3.1 and 3.2 hold short of convergence too.
         solution = without_batch(
-            sweep.normalised(sweep.with_best_mixes(batch, targets[None]))
+            sweep.normalised(
+                sweep.with_best_mixes(batch, np.moveaxis(targets, 0, 2)[None])
+            )
         )
     sizes = np.sqrt(sets.n_obs)
     turns = sizes[:, None, None] * np.eye(structure.ranks[0])

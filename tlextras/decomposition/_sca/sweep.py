@@ -12,20 +12,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...backend import Array, Tensor, compiled, jacobi
-from ...backend.linalg import (
-    diagonal,
-    eye,
-    inner,
-    partial_polar,
-    solve_gram,
-)
-from ...backend.products import apply_rows, dot_rows
+from ...backend.linalg import diagonal, inner, solve_gram
+from ...backend.products import apply_rows
 from ...solver import Sweep
 from .._core_mask import CoreMask
 from .rules import Rules
+from .slices import Exact, Rotated, by_entry, by_start, project, stacked_sets
 from .stack import Stack
 
-_PASSES = 2  # over a masked core, which settles slowly, for each update of the A_k
+_PASSES = 2  # over a masked core, which settles slowly, for each costly SVD
 _COLD_CYCLES = 2  # of Jacobi rotations, before the first sweep
 
 
@@ -38,35 +33,28 @@ class Solution(NamedTuple):
     fill: Tensor | None = None
 
     def mixes(self) -> Tensor:
-        """Return the M_k, (S, K, P, Q)."""
-        n_starts, rank, *shape = self.core.shape
-        flat = self.weights.mT @ self.core.reshape(n_starts, rank, -1)
-        return flat.reshape(n_starts, -1, *shape)
-
-
-def _stacked(matrices: Tensor) -> Tensor:
-    """Put the sets of (S, K, M, n) below one another."""
-    return matrices.reshape(matrices.shape[0], -1, matrices.shape[-1])
+        """Return the M_k, (S, P, Q, K)."""
+        flat = _flat(self.core).mT @ self.weights
+        return flat.reshape(len(flat), *self.core.shape[2:], -1)
 
 
 def _flat(matrices: Tensor) -> Tensor:
     return matrices.reshape(*matrices.shape[:2], -1)
 
 
-def project(sets: Tensor, loadings: Tensor) -> Tensor:
-    """Return the X_k B, (S, K, M, Q), by one product."""
-    product = dot_rows(loadings, _stacked(sets)).mT
-    return product.reshape(-1, *sets.shape[1:3], loadings.shape[1])
-
-
-_straightened, _turned = compiled(jacobi.straightened), compiled(jacobi.turned_axes)
+@compiled
+def _side_by_side(sets: Tensor) -> Tensor:
+    return (sets.mT @ sets).swapaxes(0, 1).reshape(sets.shape[-1], -1)
 
 
 @compiled
-def _cold(sweep: "Structured", solution: Solution) -> tuple[Tensor, Tensor]:
-    """Return the targets of the A_k, and identities as their first axes."""
-    targets = sweep.targets(sweep.stack.filled(solution.fill), solution)[0]
-    return targets, eye(targets.shape[-1], targets) + 0 * targets[..., :1, :]
+def _straightened(axes: Tensor) -> Tensor:
+    return by_start(jacobi.straightened(by_entry(axes)), len(axes))
+
+
+@compiled
+def _turned(sweep: "Structured", solution: Solution, axes: Tensor | None) -> Tensor:
+    return sweep.rotated(solution, axes).axes
 
 
 class Pooled(Sweep):
@@ -86,14 +74,14 @@ class Pooled(Sweep):
         sets, rule = self.stack.filled(solution.fill), self.rules.loadings
         loadings = solution.loadings
         if not self.fill_only:
-            scores = _stacked(project(sets, self.dual(loadings)))
-            cross = apply_rows(scores.mT, _stacked(sets))
+            scores = stacked_sets(project(sets, self.dual(loadings)))
+            cross = apply_rows(scores.mT, stacked_sets(sets))
             if rule.constraint is not None:
                 cross = rule.best(loadings, cross, self._with_ridge(scores.mT @ scores))
             loadings = rule.normalised(cross)[0]
         scores = project(sets, self.dual(loadings))
         fill, excess = self.stack.refill(solution.fill, scores, loadings)
-        products = _stacked(scores).mT @ _stacked(scores)
+        products = stacked_sets(scores).mT @ stacked_sets(scores)
         gain = inner(products, self._with_ridge(loadings @ loadings.mT))
         solution = Solution(None, loadings, None, fill)
         return solution, self.total + excess - gain, diagonal(products).sum(-1)
@@ -140,6 +128,7 @@ class Structured(Sweep):
         self.stack, self.total, self.ranks = stack, np.array(stack.total()), ranks
         self.mask = None if mask is None else CoreMask(mask)
         self.fixed_weights, self.weights_only = fixed_weights, weights_only
+        self.products: Tensor | None = None
         self.passes = 1 if mask is None else _PASSES
         self.row_mask = None  # that of every row, if they are alike, as in SCA-PF2
         if mask is not None and (mask == mask[:, :1]).all():
@@ -154,6 +143,13 @@ class Structured(Sweep):
         sweep = copy(self)
         sweep.stack, sweep.total = stack, np.array(stack.total())
         sweep.weights_only = weights_only
+        return sweep
+
+    def prepared(self, n_starts: int) -> Self:
+        """Add the cross-products of complete sets, unless they are far larger."""
+        sweep, (_, height, width) = copy(self), self.stack.shape()
+        if self.rotates(n_starts) and self.stack.rows is None and width <= 2 * height:
+            sweep.products = _side_by_side(self.stack.roots)
         return sweep
 
     def data(self) -> tuple[Tensor, Tensor]:
@@ -174,84 +170,98 @@ class Structured(Sweep):
         """Return about the right singular vectors of the targets, if there are many."""
         if memory is not None:
             return _straightened(memory)
-        count = len(solution.weights) * self.stack.roots.shape[-3]
-        if not jacobi.is_worthwhile(count, self.n_axes(solution)):
-            return None
-        targets, axes = _cold(self, solution)
-        for _ in range(_COLD_CYCLES):
-            axes = _turned(targets, axes)
-        return axes
+        if self.rotates(len(solution.core)):
+            for _ in range(_COLD_CYCLES):
+                memory = _turned(self, solution, memory)
+        return memory
 
-    def n_axes(self, solution: Solution) -> int:
-        """Return the number of columns of `targets`."""
-        return solution.core.shape[2]
+    def rotates(self, n_starts: int) -> bool:
+        """Tell whether so many starts are better swept by Jacobi rotations."""
+        count = n_starts * self.stack.roots.shape[-3]
+        return jacobi.is_worthwhile(count, min(self.ranks[:2]))
 
-    def targets(self, sets: Tensor, solution: Solution) -> tuple[Tensor, Tensor | None]:
-        """Return the matrices whose polar factors are the A_k, or are after a mix."""
-        return project(sets, solution.loadings) @ solution.mixes().mT, None
+    def rotated(self, solution: Solution, axes: Tensor | None) -> Rotated:
+        """Return the slices after one more cycle of rotations."""
+        sets, mixes = self.stack.filled(solution.fill), self.mixes(solution)
+        return Rotated(sets, solution.loadings, mixes, axes, self.products)
+
+    def mixes(self, solution: Solution) -> Tensor:
+        """Return the M_k that meet the data."""
+        return solution.mixes()
 
     def remembering(self, solution: Solution, axes: Tensor | None) -> tuple[Any, ...]:
         """Sweep, with polar factors from the ``axes`` of the last sweep if given."""
-        sets = self.stack.filled(solution.fill)
-        targets, mix = self.targets(sets, solution)
-        if axes is None:
-            bases = partial_polar(targets)
-        else:
-            bases, axes = jacobi.near_polar(targets, axes)
-        slices = bases.mT @ sets  # A_k' X_k, to which all else is fitted
-        if mix is not None:
-            shape = len(slices), -1, solution.core.shape[2], slices.shape[-1]
-            slices = (mix @ slices).reshape(shape)
-        for _ in range(1 if self.weights_only else self.passes):
-            solution = self.with_best_mixes(
-                solution, project(slices, solution.loadings)
-            )
-            mixes = solution.mixes()
-            cross = _stacked(mixes).mT @ _stacked(slices)
-            gram = _stacked(mixes).mT @ _stacked(mixes)
-            if (ridge := self.rules.ridge) is not None:
-                core, _, weights, _ = solution
-                image = self.rules.weights.separate(weights @ weights.mT) @ _flat(core)
-                sizes = _stacked(core).mT @ _stacked(image.reshape(core.shape))
-                gram = gram + ridge * self.rules.loadings.separate(sizes)
+        slices = (
+            Exact(self.stack.filled(solution.fill), solution.loadings, solution.mixes())
+            if axes is None
+            else self.rotated(solution, axes)
+        )
+        for _ in range(self.passes if axes is None and not self.weights_only else 1):
+            solution = self.with_best_mixes(solution, slices.targets(solution.loadings))
+            mixes, gram = self.mixes(solution), self._loading_gram(solution)
+            cross = slices.cross(mixes)
             if not self.weights_only:
                 loadings = self.rules.loadings.best(solution.loadings, cross, gram)
                 solution = solution._replace(loadings=loadings)
         loadings, fill, excess = solution.loadings, None, 0.0
         if solution.fill is not None:
-            fill, excess = self.stack.refill(solution.fill, bases @ mixes, loadings)
+            scores = slices.scores(mixes)
+            fill, excess = self.stack.refill(solution.fill, scores, loadings)
         loss = self.total + excess + inner(loadings, gram @ loadings - 2 * cross)
         solution = solution._replace(fill=fill)
         if self.weights_only:
-            return solution, loss, 0 * loss, axes
+            return solution, loss, 0 * loss, slices.axes
         solution = self.normalised(solution)
-        return solution, loss, inner(solution.core, solution.core), axes
+        return solution, loss, inner(solution.core, solution.core), slices.axes
+
+    def _loading_gram(self, solution: Solution) -> Tensor:
+        """Return the sum of the M_k' M_k, with the ridge."""
+        core, gram, rules = (
+            solution.core,
+            solution.weights @ solution.weights.mT,
+            self.rules,
+        )
+
+        def between(middle: Tensor) -> Tensor:
+            image = (middle @ _flat(core)).reshape(core.shape)
+            return stacked_sets(core).mT @ stacked_sets(image)
+
+        if rules.ridge is None:
+            return between(gram)
+        sizes = rules.loadings.separate(between(rules.weights.separate(gram)))
+        return between(gram) + rules.ridge * sizes
 
     def with_best_mixes(self, solution: Solution, targets: Tensor) -> Solution:
-        """Update the core and then the weights, from the A_k' X_k B (S, K, P, Q)."""
+        """Update the core and then the weights, from the A_k' X_k B (S, P, Q, K)."""
         core, loadings, weights, _ = solution
+        targets = targets.reshape(len(core), -1, weights.shape[-1])
         metric, rules = loadings @ loadings.mT, self.rules
         if not self.weights_only:
-            cross = (weights @ _flat(targets)).reshape(core.shape)
+            cross = (weights @ targets.mT).reshape(core.shape)
             core = self._best_core(cross, weights @ weights.mT, metric)
         if not self.fixed_weights:
-            gram = _flat(core) @ _flat(core @ metric[:, None]).mT
-            if rules.ridge is not None:
-                gram = gram + self._weight_penalty(core, metric)
-            weights = rules.weights.best(weights, _flat(core) @ _flat(targets).mT, gram)
+            gram = self._weight_gram(core, metric)
+            weights = rules.weights.best(weights, _flat(core) @ targets, gram)
         return solution._replace(core=core, weights=weights)
 
-    def _weight_penalty(self, core: Tensor, metric: Tensor) -> Tensor:
-        """Return the matrix (S, R, R) by which the ridge meets a set's weights."""
+    def _weight_gram(self, core: Tensor, metric: Tensor) -> Tensor:
+        """Return the matrix (S, R, R) that a set's weights meet, with the ridge."""
         rules = self.rules
-        image = core @ rules.loadings.separate(metric)[:, None]
-        return rules.ridge * rules.weights.separate(_flat(core) @ _flat(image).mT)
+
+        def between(middle: Tensor) -> Tensor:
+            image = (stacked_sets(core) @ middle).reshape(core.shape)
+            return _flat(core) @ _flat(image).mT
+
+        if rules.ridge is None:
+            return between(metric)
+        sizes = rules.weights.separate(between(rules.loadings.separate(metric)))
+        return between(metric) + rules.ridge * sizes
 
     def _best_core(self, cross: Tensor, gram: Tensor, metric: Tensor) -> Tensor:
         """Solve for the core, from the Gram matrices of the weights and loadings."""
         rules, mask = self.rules, self.row_mask or self.mask
         if mask is None:
-            core = _stacked(solve_gram(gram, _flat(cross)).reshape(cross.shape))
+            core = stacked_sets(solve_gram(gram, _flat(cross)).reshape(cross.shape))
             core = solve_gram(metric, core.mT).mT.reshape(cross.shape)
             return core if rules.ridge is None else core / (1 + rules.ridge)
         last = len(mask.indices) - 1
@@ -268,7 +278,7 @@ class Structured(Sweep):
         """Move all scale into the core. If they may, B and C become orthonormal."""
         core, loadings, weights, fill = solution
         loadings, mix = self.rules.loadings.normalised(loadings)
-        core = core @ mix.mT[:, None]
+        core = (stacked_sets(core) @ mix.mT).reshape(core.shape)
         if not self.fixed_weights:
             weights, mix = self.rules.weights.normalised(weights)
             core = (mix @ _flat(core)).reshape(core.shape)
@@ -279,12 +289,9 @@ class Structured(Sweep):
 
         That is the sum of squares of its model and its penalty, less that of the fill.
         """
-        model = solution.mixes() @ solution.loadings[:, None]
-        gains = _flat(model * model).sum(-1)
-        if self.rules.ridge is not None:
-            core, loadings, weights, _ = solution
-            penalty = self._weight_penalty(core, loadings @ loadings.mT)
-            gains = gains + (weights * (penalty @ weights)).sum(1)
+        core, loadings, weights, _ = solution
+        gram = self._weight_gram(core, loadings @ loadings.mT)
+        gains = (weights * (gram @ weights)).sum(1)
         if solution.fill is None:
             return gains
         sets = self.stack.filled(solution.fill)

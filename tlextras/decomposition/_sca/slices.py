@@ -1,0 +1,112 @@
+"""The slices A_k' X_k, to which the core, the weights and the loadings are fitted.
+
+The best A_k is the polar factor of X_k B M_k'. A few sets get it from an SVD, and
+many from Jacobi rotations. Mixes and targets are (S, P, Q, K).
+"""
+
+from ...backend import Tensor, jacobi
+from ...backend.jacobi import times, turned
+from ...backend.linalg import partial_polar
+from ...backend.products import dot_rows
+
+
+def stacked_sets(matrices: Tensor) -> Tensor:
+    """Put the matrices of (S, K, M, n) below one another."""
+    return matrices.reshape(matrices.shape[0], -1, matrices.shape[-1])
+
+
+def project(sets: Tensor, loadings: Tensor) -> Tensor:
+    """Return the X_k B, (S, K, M, Q), by one product."""
+    product = dot_rows(loadings, stacked_sets(sets)).mT
+    return product.reshape(-1, *sets.shape[1:3], loadings.shape[1])
+
+
+def by_entry(matrices: Tensor) -> Tensor:
+    """Turn (S, a, b, K) into (a, b, SK)."""
+    return matrices.swapaxes(0, 1).swapaxes(1, 2).reshape(*matrices.shape[1:3], -1)
+
+
+def by_start(entries: Tensor, n_starts: int) -> Tensor:
+    """Undo `by_entry`."""
+    return (
+        entries.reshape(*entries.shape[:2], n_starts, -1).swapaxes(1, 2).swapaxes(0, 1)
+    )
+
+
+class Exact:
+    """The slices of sets (1 or S, K, M, J), with the A_k formed."""
+
+    axes = None
+
+    def __init__(self, sets: Tensor, loadings: Tensor, mixes: Tensor) -> None:
+        self.bases = partial_polar(project(sets, loadings) @ mixes.swapaxes(1, 3))
+        self.slices = self.bases.mT @ sets
+
+    def targets(self, loadings: Tensor) -> Tensor:
+        """Return the A_k' X_k B."""
+        return project(self.slices, loadings).swapaxes(1, 3).swapaxes(1, 2)
+
+    def cross(self, mixes: Tensor) -> Tensor:
+        """Return the sum of the M_k' A_k' X_k, (S, Q, J)."""
+        rows = mixes.swapaxes(1, 2).mT.reshape(len(mixes), mixes.shape[2], -1)
+        return rows @ stacked_sets(self.slices)
+
+    def scores(self, mixes: Tensor) -> Tensor:
+        """Return the A_k M_k, (S, K, M, Q)."""
+        return self.bases @ mixes.swapaxes(1, 3).mT
+
+
+class Rotated:
+    """The same through small matrices alone: A_k is X_k B Z_k', and is never formed.
+
+    ``axes`` (S, n, n, K), with n the lesser of P and Q, are the warm start of the
+    rotations. ``products`` (J, KJ) are the X_k' X_k side by side, if they are at hand.
+    """
+
+    def __init__(
+        self,
+        sets: Tensor,
+        loadings: Tensor,
+        mixes: Tensor,
+        axes: Tensor | None,
+        products: Tensor | None,
+    ) -> None:
+        self.sets, self.loadings = sets, loadings
+        n_starts, rank, width = loadings.shape
+        if products is None:  # the B' X_k' X_k, as (S, QK, J)
+            images = (project(sets, loadings).mT @ sets).swapaxes(1, 2)
+        else:
+            images = loadings.reshape(-1, width) @ products
+        self.images = images.reshape(n_starts, -1, width)
+        metric = (loadings @ self.images.mT).reshape(n_starts, rank, rank, -1)
+        rows, self.tall = by_entry(mixes), None  # Z_k is `tall` times `mix`
+        if len(rows) > rank:  # a root of M_k' M_k stands in for M_k
+            self.tall = rows
+            whitening, rows = jacobi.whitening(times(turned(rows), rows))
+        start = (
+            jacobi.identities(len(rows), rows[0, 0]) if axes is None else by_entry(axes)
+        )
+        self.mix, self.image, found = jacobi.near_polar(rows, by_entry(metric), start)
+        self.axes = by_start(found, n_starts)
+        if self.tall is not None:
+            self.mix = times(turned(whitening), self.mix)
+            self.image = times(turned(whitening), self.image)
+
+    def _outer(self, mixes: Tensor) -> Tensor:
+        """Return the M_k' Z_k, (S, Q, Q, K)."""
+        columns = turned(by_entry(mixes))
+        columns = columns if self.tall is None else times(columns, self.tall)
+        return by_start(times(columns, self.mix), len(mixes))
+
+    def targets(self, loadings: Tensor) -> Tensor:
+        """Return the A_k' X_k B, for the ``loadings`` that gave the A_k."""
+        found = self.image if self.tall is None else times(self.tall, self.image)
+        return by_start(found, len(loadings))
+
+    def cross(self, mixes: Tensor) -> Tensor:
+        """Return the sum of the M_k' A_k' X_k, (S, Q, J)."""
+        return self._outer(mixes).reshape(*self.loadings.shape[:2], -1) @ self.images
+
+    def scores(self, mixes: Tensor) -> Tensor:
+        """Return the A_k M_k, (S, K, M, Q)."""
+        return project(self.sets, self.loadings) @ self._outer(mixes).swapaxes(1, 3)
