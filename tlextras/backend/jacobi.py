@@ -87,6 +87,21 @@ def _rounds(size: int) -> list[list[tuple[int, int]]]:
     return [each for each in rounds if each]
 
 
+def rotated(
+    first: Tensor, second: Tensor, gap: Tensor, cross: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Turn two vectors until they are orthogonal, with the longer one first.
+
+    ``gap`` is half the difference of their squares, and ``cross`` their inner product.
+    """
+    square = cross * cross
+    major = abs(gap) + (gap * gap + square) ** 0.5 + tiny(gap)
+    length, stay = (major * major + square) ** 0.5, gap >= 0
+    cos = tl.where(stay, major, cross) / length
+    sin = tl.where(stay, cross, major) / length
+    return cos * first + sin * second, cos * second - sin * first
+
+
 def _cycle(joined: Tensor, width: int) -> Tensor:
     """Rotate each pair of the rows [R, R W, ...] once, the larger to the front."""
     rows = [joined[at : at + 1] for at in range(len(joined))]
@@ -98,12 +113,7 @@ def _cycle(joined: Tensor, width: int) -> Tensor:
         squares = _dots(both[:, plain], both[:, image])
         gap = 0.5 * (squares[:half] - squares[half:])
         cross = _dots(top[:, plain], bottom[:, image])
-        square = cross * cross
-        major = abs(gap) + (gap * gap + square) ** 0.5 + tiny(gap)
-        length, stay = (major * major + square) ** 0.5, gap >= 0
-        cos = (tl.where(stay, major, cross) / length)[:, None]
-        sin = (tl.where(stay, cross, major) / length)[:, None]
-        top, bottom = cos * top + sin * bottom, cos * bottom - sin * top
+        top, bottom = rotated(top, bottom, gap[:, None], cross[:, None])
         for at, (p, q) in enumerate(pairs):
             rows[p], rows[q] = top[at : at + 1], bottom[at : at + 1]
     return tl.concatenate(rows)

@@ -11,8 +11,10 @@ What the model lacks is then discounted more and more, until nothing is left of 
 import numpy as np
 import tensorly as tl
 
-from ...backend import Tensor, compiled
+from ...backend import Tensor, compiled, jacobi
 from .sweep import Solution, Structured
+
+_SEED = 0.3  # the size of what is added, against that of what is there
 
 
 class Relaxed(Structured):
@@ -39,28 +41,43 @@ class Relaxed(Structured):
         targets = targets.reshape(n_starts, height, 2, rank, -1) * self.discounts
         return super().with_best_mixes(solution, targets.swapaxes(2, 3))
 
+    def normalised(self, solution: Solution) -> Solution:
+        """Also turn each set's two vectors, so that the discount meets the least."""
+        core, _, weights, _ = solution = super().normalised(solution)
+        real, half = core[:, :, : self.ranks[0]], weights.shape[-1] // 2
+        real = real.reshape(*core.shape[:2], -1)
+        images, first = real @ real.mT @ weights, weights[..., :half]
+        squares = (weights * images).sum(1)[:, None]
+        gap = 0.5 * (squares[..., :half] - squares[..., half:])
+        cross = (first * images[..., half:]).sum(1)[:, None]
+        turned = jacobi.rotated(first, weights[..., half:], gap, cross)
+        return solution._replace(weights=tl.concatenate(turned, axis=-1))
+
     def cells(self) -> tuple[int, int]:
         """Count the wider arrays."""
         data, working = super().cells()
         return data, 2 * working
 
 
-def widened(solution: Solution, extra: int, rng: np.random.Generator) -> Solution:
-    """Add random second weights and ``extra`` score components, on the host."""
-    core, _, weights, _ = solution
+def heightened(solution: Solution, extra: int, rng: np.random.Generator) -> Solution:
+    """Add ``extra`` random score components, on the host."""
+    core = solution.core
     rows = rng.standard_normal((len(core), extra, core.shape[2]))
-    rows *= np.sqrt((core**2).mean((1, 2), keepdims=True))
+    rows *= _SEED * np.sqrt((core**2).mean((1, 2), keepdims=True))
+    return solution._replace(core=np.concatenate([core, rows], 1))
+
+
+def doubled(solution: Solution, rng: np.random.Generator) -> Solution:
+    """Add random second weights, on the host."""
+    weights = solution.weights
     second = rng.standard_normal(weights.shape) * np.sqrt((weights**2).mean(0))
-    return solution._replace(
-        core=np.concatenate([core, rows], 1),
-        weights=np.hstack([weights, second]),
-    )
+    return solution._replace(weights=np.hstack([weights, _SEED * second]))
 
 
 @compiled
-def narrowed(solution: Solution, height: int) -> Solution:
+def narrowed(solution: Solution, height: int, n_sets: int) -> Solution:
     """Drop the second weights, and the score components beyond ``height``."""
     core, _, weights, _ = solution
     if core.shape[1] > height:
         core = tl.eigh((core @ core.mT).sum(0))[1].mT[-height:] @ core
-    return solution._replace(core=core, weights=weights[:, : weights.shape[1] // 2])
+    return solution._replace(core=core, weights=weights[:, :n_sets])

@@ -10,6 +10,7 @@ from dataclasses import replace
 from ...backend import Array, Tensor, fetch, map_arrays
 from ...solver import Options, Route, Run, Status, refine, run_als
 from .explorer import Explorer
+from .moves import Moves
 from .stack import Stack, cross_products, principal_axes
 from .starts import Starts, obeying
 from .sweep import Pooled, Solution, Structured
@@ -67,18 +68,14 @@ class _Direct(Route):
         )
 
 
-def nearby(
-    sweep: Structured, n_obs: Array, start: Solution, options: Options
-) -> Solution:
+def nearby(sweep: Structured, start: Solution, options: Options) -> Solution:
     """Return the best solution in which a few sets have other weights than at first."""
-    explorer = Explorer(sweep, Starts(sweep, None, n_obs, options.rng), 0.0, options)
-    runs = [Run(start), *(Run(explorer.disturbed(start)) for _ in range(_NEARBY))]
-    for count in (6, 1):
-        explorer.advance(runs, 20)
-        runs = sorted(runs, key=lambda run: run.loss)[:count]
-        if count > 1 and not explorer.coupled:
-            runs = explorer.reweighted(runs)
-    return runs[0].parameters
+    moves = Moves(sweep, options)
+    runs = [Run(start), *moves.disturbed(Run(start), _NEARBY)]
+    moves.advance(runs, 20)
+    runs = moves.reweighted(sorted(runs, key=lambda run: run.loss)[:6])
+    moves.advance(runs, 20)
+    return min(runs, key=lambda run: run.loss).parameters
 
 
 def search(
@@ -105,7 +102,7 @@ def search(
     small.passes = 1  # a second costs more here than it gains
     small.stack = map_arrays(options.site(small.work()).put, small.stack)
     starts, lost = Starts(small, grams, n_obs, options.rng), squares[len(axes) :].sum()
-    explorer = Explorer(small, starts, float(squares[rank : len(axes)].sum()), options)
+    explorer = Explorer(small, options, starts, float(squares[rank : len(axes)].sum()))
 
     def lift(solution: Solution) -> Solution:
         return solution._replace(loadings=fetch(solution.loadings) @ axes, fill=fill)
@@ -117,12 +114,12 @@ def search(
         return runs
     if runs:
         run_als(sweep, runs, options)
-    found = [*map(Run, starts.first(count) if signed else explorer.explore(count))]
-    budget = options.n_iter_max // 20 * 10
-    if len(found) < count:  # the others cannot win, and stop after one sweep
-        found += map(Run, starts.first(count)[1:])
-        budget = 1
-    run_als(small, found, options.limited(budget), stage="compressed")
+    found = [*map(Run, starts.first(count))] if signed else explorer.explore(count)
+    if explorer.is_optimal(found[0]):
+        found = [Run(run.parameters, run.losses[-1:], run.sizes[-1:]) for run in found]
+    else:
+        found, budget = [Run(run.parameters) for run in found], options.n_iter_max // 20
+        run_als(small, found, options.limited(10 * budget), stage="compressed")
     if small.rules.count() < sweep.rules.count():
         lifted = [lift(run.parameters) for run in found]
         found = [*map(Run, obeying(sweep.rules, lifted, options.rng))]

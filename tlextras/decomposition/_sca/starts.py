@@ -1,7 +1,6 @@
 """Starting values for SCA, on the host."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ class Starts:
     """Starts for sets whose columns are their principal axes, in descending order."""
 
     sweep: Structured
-    grams: Any  # (K, Q, Q) the cross-products of the SCA-P scores, for `rational`
+    grams: Array  # (K, Q, Q) the cross-products of the SCA-P scores, for `rational`
     n_obs: Array
     rng: np.random.Generator
 

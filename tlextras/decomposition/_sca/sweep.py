@@ -21,7 +21,6 @@ from .slices import Exact, Rotated, by_entry, by_start, project, stacked_sets
 from .stack import Stack
 
 _PASSES = 2  # over a masked core, which settles slowly, for each costly SVD
-_COLD_CYCLES = 2  # of Jacobi rotations, before the first sweep
 
 
 class Solution(NamedTuple):
@@ -53,8 +52,8 @@ def _straightened(axes: Tensor) -> Tensor:
 
 
 @compiled
-def _turned(sweep: "Structured", solution: Solution, axes: Tensor | None) -> Tensor:
-    return sweep.rotated(solution, axes).axes
+def _turned(sweep: "Structured", solution: Solution) -> Tensor:
+    return sweep.rotated(solution, None).axes
 
 
 class Pooled(Sweep):
@@ -168,12 +167,9 @@ class Structured(Sweep):
 
     def recall(self, solution: Solution, memory: Tensor | None) -> Tensor | None:
         """Return about the right singular vectors of the targets, if there are many."""
-        if memory is not None:
-            return _straightened(memory)
-        if self.rotates(len(solution.core)):
-            for _ in range(_COLD_CYCLES):
-                memory = _turned(self, solution, memory)
-        return memory
+        if not self.rotates(len(solution.core)):
+            return None
+        return _turned(self, solution) if memory is None else _straightened(memory)
 
     def rotates(self, n_starts: int) -> bool:
         """Tell whether so many starts are better swept by Jacobi rotations."""

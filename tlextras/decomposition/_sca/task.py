@@ -61,7 +61,7 @@ class SetsTask(Task[SCAFit]):
         free = self.structure.ranks[2] > 1 and self.sweep.rules.weights.sign_free
         if free and self.structure.model in ("t3", "pf2"):
             assert self.start is not None
-            self.start = nearby(self.sweep, self.sets.n_obs, self.start, self.options)
+            self.start = nearby(self.sweep, self.start, self.options)
 
     def single(self) -> Single | None:
         """Return the run from ``init``, unless gaps give it a shape of its own."""

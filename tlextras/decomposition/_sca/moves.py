@@ -1,0 +1,125 @@
+"""The ways in which an SCA solution can leave a local minimum.
+
+Such minima arise because each set can settle on wrong weights while the others hold
+the core in place. A changed copy of a run counts for the start that it comes from.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...backend import Array, Placement, Tensor, compiled, fetch
+from ...solver import Options, Run, run_als, with_batch
+from .relaxed import Relaxed, doubled, heightened, narrowed
+from .reweighting import best_weights
+from .sweep import Solution, Structured
+
+Schedule = tuple[tuple[float, int], ...]  # discounts, each with its number of sweeps
+
+_FEW = 8  # sets, up to which each shapes a masked core too much to move alone
+
+
+@dataclass
+class Moves:
+    """Each move returns new runs, and leaves those that it was given as they are."""
+
+    sweep: Structured
+    options: Options
+
+    @property
+    def site(self) -> Placement:
+        """Where the solutions are swept, and stay."""
+        return self.options.site(self.sweep.work())
+
+    @property
+    def coupled(self) -> bool:
+        """Whether a set's weights can only change along with the core."""
+        return self.sweep.mask is not None and len(self.sweep.stack.roots) <= _FEW
+
+    def advance(
+        self,
+        runs: list[Run],
+        n_sweeps: int,
+        tol: float = 0,
+        sweep: Structured | None = None,
+    ) -> None:
+        """Sweep some runs in place, and drop none."""
+        options = replace(self.options.limited(n_sweeps, tol), verbose=False)
+        if runs:
+            run_als(sweep or self.sweep, runs, options, prune=False)
+
+    @property
+    def extra(self) -> int:
+        """The score components too many that open a way around most barriers."""
+        height, rank, _ = self.sweep.ranks
+        return 0 if self.sweep.mask is not None else 1 + (height > rank)
+
+    def loosened(self, runs: list[Run], n_sweeps: int) -> list[Run]:
+        """Sweep with `extra` score components, and drop the weakest again."""
+        runs = self._heightened(runs)
+        self.advance(runs, n_sweeps)
+        return self._narrowed(runs)
+
+    def annealed(self, runs: list[Run], schedule: Schedule) -> list[Run]:
+        """Pass through the wider model of `relaxed`."""
+        height, rng = self.sweep.ranks[0] + self.extra, self.options.rng
+        runs = [_child(r, doubled(r.parameters, rng)) for r in self._heightened(runs)]
+        for discount, n_sweeps in schedule:
+            runs = [_child(run, run.parameters) for run in runs]
+            self.advance(runs, n_sweeps, sweep=Relaxed(self.sweep, height, discount))
+        return self._narrowed(runs)
+
+    def _heightened(self, runs: list[Run]) -> list[Run]:
+        extra, rng = self.extra, self.options.rng
+        return [_child(r, heightened(fetch(r.parameters), extra, rng)) for r in runs]
+
+    def _narrowed(self, runs: list[Run]) -> list[Run]:
+        sizes = self.sweep.ranks[0], len(self.sweep.stack.roots)
+        return [_child(r, self.site.run(narrowed, r.parameters, *sizes)) for r in runs]
+
+    def reweighted(self, runs: list[Run]) -> list[Run]:
+        """Let each set try other weights by itself, if it can."""
+        if self.coupled:
+            return runs
+        solutions, quick = [run.parameters for run in runs], self.options.limited(3, 0)
+        found = best_weights(self.sweep, solutions, 2 * self.sweep.ranks[2], quick)
+        return [*map(_child, runs, found)]
+
+    def flipped(self, run: Run) -> list[Run]:
+        """Change the sign of each weight, one at a time."""
+        solution = fetch(run.parameters)
+        weights = solution.weights
+        signs = 1 - 2 * np.eye(weights.size).reshape(-1, *weights.shape)
+        return [_child(run, solution._replace(weights=weights * s)) for s in signs]
+
+    def disturbed(self, run: Run, count: int, odds: Array | None = None) -> list[Run]:
+        """Change the signs of a few weights, or under a free core their directions."""
+        solution, rng, found = fetch(run.parameters), self.options.rng, []
+        depth, n_sets = solution.weights.shape
+        for size in rng.integers(1, 2 + n_sets // 4, count):
+            weights = solution.weights.copy()
+            chosen = rng.choice(n_sets, size, replace=False, p=odds)
+            if self.sweep.mask is not None:
+                weights[rng.integers(depth, size=size), chosen] *= -1
+            else:
+                draws = rng.standard_normal((depth, size))
+                lengths = np.linalg.norm([weights[:, chosen], draws], axis=1)
+                weights[:, chosen] = draws * lengths[0] / lengths[1]
+            found.append(_child(run, solution._replace(weights=weights)))
+        return found
+
+    def suspects(self, run: Run) -> Array:
+        """Return odds (K,) that favour the complete sets which a run fits badly."""
+        losses = fetch(self.site.run(_set_losses, self.sweep, run.parameters))
+        odds = np.sqrt(np.maximum(losses, 1e-16 * self.sweep.total))
+        return odds / odds.sum()
+
+
+@compiled
+def _set_losses(sweep: Structured, solution: Solution) -> Tensor:
+    squares = (sweep.stack.roots**2).sum((1, 2))
+    return squares - sweep.set_gains(with_batch(solution))[0]
+
+
+def _child(run: Run, solution: Solution) -> Run:
+    return Run(solution, origin=run.origin)
