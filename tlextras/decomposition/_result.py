@@ -216,15 +216,18 @@ class Fit:
             *[("ridge", f"{self.ridge:g} (penalty {self.penalty:.7g})")]
             * (self.ridge > 0),
             ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
-            (
-                "starts",
-                f"{self.n_best_starts} of {len(self.start_losses)} reached the best "
-                "loss",
-            ),
+            ("starts", self._agreement()),
             *self._rivalry(),
             *self._details(),
             *self._notes(),
         ]
+
+    def _agreement(self) -> str:
+        count = len(self.start_losses)
+        text = f"{self.n_best_starts} of {count} reached the best loss"
+        if self.rivals and 2 * self.n_best_starts < count:
+            return f"{text}; they disagree, so more starts may find a lower one"
+        return text
 
     def _rivalry(self) -> list[tuple[str, str]]:
         if not (unlike := [each for each in self.rivals if each.congruence < ALIKE]):

@@ -2,8 +2,8 @@
 
 It goes by generations. Each has random candidates, annealed from the wider model of
 `relaxed`, and changed copies of the best solutions so far. In a copy, sets that fit
-badly have new weights; under a mask with few sets, each weight changes its sign in turn.
-All are swept, and the better ones go on.
+badly have new weights; under a mask with few sets, each weight changes its sign in
+turn. All are swept, and the better ones go on.
 
 Annealing leads many candidates into one valley, which may be the wrong one. So the
 first generation goes without it, and agreement counts only after some copies.
@@ -23,9 +23,9 @@ from .moves import Moves, Schedule
 from .starts import Starts
 
 _SLOW: Schedule = ((0.999, 30), (0.995, 30), (0.98, 10))
-_QUICK: Schedule = ((0.999, 20),)  # under a mask with few sets
+_QUICK: Schedule = ((0.999, 30),)  # under a mask with few sets
 _FREE: Schedule = ((1, 40), (0.98, 10))  # near an exact fit, where any discount is much
-_WITH_FRESH, _GENERATIONS, _PATIENCE = 7, 11, 4
+_WITH_FRESH, _GENERATIONS, _PATIENCE = 8, 11, 4
 _ATTEMPTS, _REPAIRS = 20, 5  # near an exact fit, and the generations in each
 _TRIED = 6 * SAME  # within which two losses, not yet at rest, count as one
 
@@ -92,11 +92,11 @@ class Explorer(Moves):
         """Try each other sign in the best minima. Few sets allow many candidates."""
         count, each = len(found), 100 // (len(self.sweep.stack.roots) + 10)
         tried: list[float] = []
-        for n_fresh in (each, each, 0, 0):
+        for n_fresh in (each, each, each, 0):
             fresh = [run for _ in range(n_fresh) for run in self.fresh(count)]
             copies: list[Run] = []
             for run in found:
-                if len(copies) < each * count and not _is_among(run, tried):
+                if 2 * len(copies) < each * count and not _is_among(run, tried):
                     tried.append(run.loss)
                     copies += self.flipped(run)
             runs = self.descended(self.annealed(fresh, _QUICK) + copies, (0.15,))
@@ -132,7 +132,9 @@ class Explorer(Moves):
         live, width, n_sweeps = runs, len(runs), 30 if self.coupled else 10
         self.advance(live, n_sweeps)
         for share in shares:
-            live = self.reweighted(_ranked(live)[: max(4, int(share * width))])
+            live = self.reweighted(
+                sorted(live, key=_promise)[: max(4, int(share * width))]
+            )
             self.advance(live, n_sweeps)
             runs = [*runs, *live]
         best = _best_of_each(runs)
@@ -158,6 +160,11 @@ class Explorer(Moves):
 
 def _ranked(runs: Iterable[Run]) -> list[Run]:
     return sorted(runs, key=lambda run: run.loss)
+
+
+def _promise(run: Run) -> float:
+    """Return where a run may get soon. The best minimum can be the slowest to reach."""
+    return run.loss - 3 * run.gain(5)
 
 
 def _best_of_each(runs: list[Run]) -> list[Run]:
