@@ -129,7 +129,9 @@ def test_many_sets_are_swept_without_a_decomposition(monkeypatch, model, rank):
 
 
 @pytest.mark.parametrize(
-    ("model", "rank", "best"), [("pf2", 3, 97.5859), ("t3", (4, 4, 3), 98.2868)]
+    ("model", "rank", "best"),
+    # In the last, most annealed candidates agree on a worse minimum, of 92.057%.
+    [("pf2", 3, 97.5859), ("t3", (4, 4, 3), 98.2868), ("t3", (3, 3, 2), 92.1529)],
 )
 def test_hard_problems_of_many_sets(model, rank, best):
     fit = tlx.sca(
@@ -139,10 +141,22 @@ def test_hard_problems_of_many_sets(model, rank, best):
 
 
 @pytest.mark.filterwarnings("ignore::tlextras.DegeneracyWarning")
+@pytest.mark.parametrize("n_sets", [4, 12])
+def test_weights_of_both_signs_are_found(rng, n_sets):
+    loadings, core = rng.normal(size=(7, 3)), np.eye(3) + 0.4
+    weights = rng.uniform(0.5, 1.5, (n_sets, 3)) * rng.choice([-1, 1], (n_sets, 3))
+    bases = np.linalg.qr(rng.normal(size=(n_sets, 20, 3)))[0]
+    sets = bases @ core * weights[:, None] @ loadings.T
+    fit = tlx.sca(list(sets), 3, model="pf2", center=False, random_state=0)
+    assert fit.fit_percent > 100 - 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::tlextras.DegeneracyWarning")
 def test_rivals_are_reported_and_copies_are_not_counted():
     sets = datasets.sets("ability_tests")
     fit = tlx.sca(sets, 4, model="pf2", scale=True, random_state=0)
     assert fit.n_best_starts < 8 and "read differently" in repr(fit)
+    assert "they disagree" in repr(fit)
     for rival in fit.rivals:
         assert 1 + 1e-5 < (100 - rival.fit_percent) / (100 - fit.fit_percent) < 1 + 1e-3
 
@@ -156,4 +170,5 @@ def test_a_rival_of_cp_is_the_other_component():
     assert rival.congruence < 1e-6 and "read differently" in repr(fit)
     assert tlx.tucker(weights, 1, random_state=0).rivals[0].congruence < 1e-6
     weights[1, 1, 1] = 0.99
-    assert not tlx.parafac(weights, 1, random_state=0).rivals
+    fit = tlx.parafac(weights, 1, random_state=0)
+    assert not fit.rivals and "disagree" not in repr(fit)
