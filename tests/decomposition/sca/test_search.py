@@ -128,6 +128,14 @@ def test_many_sets_are_swept_without_a_decomposition(monkeypatch, model, rank):
     assert exact.loss == pytest.approx(fit.loss, rel=1e-7)
 
 
+def test_a_search_among_many_sets_ends_at_the_minimum(monkeypatch):
+    sets = tlx.simulate.sca([200] * 70, 12, (4, 4, 3), noise=0.1, random_state=0).data
+    fit = tlx.sca(sets, (4, 4, 3), n_starts=4, random_state=0)
+    monkeypatch.setattr(jacobi, "is_worthwhile", lambda *_: False)
+    exact = tlx.sca(sets, (4, 4, 3), init=fit, n_starts=1)
+    assert fit.converged and fit.loss == pytest.approx(exact.loss, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("model", "rank", "best"),
     # In the last, most annealed candidates agree on a worse minimum, of 92.057%.

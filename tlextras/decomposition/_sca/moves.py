@@ -4,6 +4,7 @@ Such minima arise because each set can settle on wrong weights while the others 
 the core in place. A changed copy of a run counts for the start that it comes from.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,10 @@ class Moves:
 
     sweep: Structured
     options: Options
+
+    def __post_init__(self) -> None:
+        self.sweep = copy(self.sweep)
+        self.sweep.cold_cycles = 1  # no move has the last word
 
     @property
     def site(self) -> Placement:

@@ -21,6 +21,9 @@ from .slices import Exact, Rotated, by_entry, by_start, project, stacked_sets
 from .stack import Stack
 
 _PASSES = 2  # over a masked core, which settles slowly, for each costly SVD
+# Jacobi cycles before a first sweep. With fewer, that sweep would spoil a minimum, and
+# its lack of gain would pass for convergence.
+_COLD_CYCLES = 5
 
 
 class Solution(NamedTuple):
@@ -52,8 +55,8 @@ def _straightened(axes: Tensor) -> Tensor:
 
 
 @compiled
-def _turned(sweep: "Structured", solution: Solution) -> Tensor:
-    return sweep.rotated(solution, None).axes
+def _turned(sweep: "Structured", solution: Solution, axes: Tensor | None) -> Tensor:
+    return sweep.rotated(solution, axes).axes
 
 
 class Pooled(Sweep):
@@ -129,6 +132,7 @@ class Structured(Sweep):
         self.fixed_weights, self.weights_only = fixed_weights, weights_only
         self.products: Tensor | None = None
         self.passes = 1 if mask is None else _PASSES
+        self.cold_cycles = _COLD_CYCLES
         self.row_mask = None  # that of every row, if they are alike, as in SCA-PF2
         if mask is not None and (mask == mask[:, :1]).all():
             self.row_mask = CoreMask(mask[:, 0])
@@ -169,7 +173,11 @@ class Structured(Sweep):
         """Return about the right singular vectors of the targets, if there are many."""
         if not self.rotates(len(solution.core)):
             return None
-        return _turned(self, solution) if memory is None else _straightened(memory)
+        if memory is not None:
+            return _straightened(memory)
+        for _ in range(self.cold_cycles):
+            memory = _turned(self, solution, memory)
+        return memory
 
     def rotates(self, n_starts: int) -> bool:
         """Tell whether so many starts are better swept by Jacobi rotations."""
