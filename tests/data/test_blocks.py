@@ -132,6 +132,20 @@ def test_the_analysis_around_a_fit(tmp_path, data):
         tlx.selection.bootstrap(partial(tlx.parafac, rank=2), array)
 
 
+@pytest.mark.parametrize("data", [DATA, UNEVEN], ids=["complete", "gaps"])
+def test_the_same_recovered_offsets(data):
+    centred = tlx.parafac(tlx.center(data, 0), 2, **RUN)
+    fit, expected = (tlx.recover_offsets(x, centred, [1]) for x in (blocks(data), data))
+    assert fit.loss == pytest.approx(expected.loss)
+    np.testing.assert_allclose(fit.offsets[(1,)], expected.offsets[(1,)], atol=1e-8)
+
+
+def test_the_same_core_consistency():
+    fit = tlx.parafac(DATA, 3, offsets=[1], **RUN)
+    found = tlx.metrics.core_consistency(blocks(DATA), fit)
+    assert found == pytest.approx(tlx.metrics.core_consistency(DATA, fit))
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_mask(lazy):
     seen = ~np.isnan(GAPPY)
