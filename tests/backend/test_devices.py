@@ -171,6 +171,8 @@ def test_the_host_reads_once_in_ten_sweeps(backend, name, monkeypatch):
     monkeypatch.setattr(
         torch.Tensor, "numpy", lambda self: reads.append(1) or numpy(self)
     )
+    # The CPU stands in for a device here, so its values must not count as at hand.
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     counts = []
     for sweeps in (10, 40):
         reads.clear()
@@ -191,6 +193,7 @@ def operations(name, size, n_starts, monkeypatch):
         FITTERS[name](gappy(size), n_starts=1, n_iter_max=1)
     sweep, state, _, tol = map_arrays(lambda tensor: tensor.to("meta"), seen[-1])
     state = map_tuples(lambda tensor: torch.cat([tensor] * n_starts), state)
+    advance(sweep, state, 1, tol)  # identity matrices are made only once
     with Recorder() as recorder:
         advance(sweep, state, 1, tol)
     # Whether a reshape is a view or a copy depends on the sizes.

@@ -18,6 +18,7 @@ from .control import (
     per_start,
     repeat_until,
     scan,
+    skips_steps,
 )
 from .placement import HOST, Placement, fetch, refuse_shards
 from .settings import on_host, using
@@ -46,6 +47,7 @@ __all__ = [
     "refuse_shards",
     "repeat_until",
     "scan",
+    "skips_steps",
     "to_host",
     "using",
 ]

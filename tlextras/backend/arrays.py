@@ -1,6 +1,7 @@
 """Tell which library holds an array, and read it on the host."""
 
 import sys
+from functools import cache
 from importlib.util import find_spec
 from typing import Any, TypeAlias
 
@@ -11,7 +12,8 @@ Tensor: TypeAlias = Any  # an array of the active backend
 Array: TypeAlias = NDArray[Any]  # a NumPy array on the host
 
 SUPPORTED = ("numpy", "pytorch", "jax")
-_PLAIN = (tuple, list, int, float, str, type(None))  # common, and quick to rule out
+# The types met so far, and some common ones. Every sweep asks many times.
+_LIBRARIES: dict[type, str | None] = dict.fromkeys((tuple, list, float, type(None)))
 
 
 def installed_backends() -> list[str]:
@@ -22,13 +24,12 @@ def installed_backends() -> list[str]:
 
 def library_of(value: Any) -> str | None:
     """Name the backend that ``value`` is an array of, without importing any."""
-    if isinstance(value, np.ndarray):
-        return "numpy"
-    if isinstance(value, _PLAIN):
-        return None
-    for module, kind, name in (("torch", "Tensor", "pytorch"), ("jax", "Array", "jax")):
-        if isinstance(value, getattr(sys.modules.get(module), kind, ())):
-            return name
+    if (kind := type(value)) in _LIBRARIES:
+        return _LIBRARIES[kind]
+    bases = ("numpy", "ndarray"), ("torch", "Tensor"), ("jax", "Array")
+    for name, (module, base) in zip(SUPPORTED, bases, strict=True):
+        if isinstance(value, getattr(sys.modules.get(module), base, ())):
+            return _LIBRARIES.setdefault(kind, name)
     return None
 
 
@@ -41,7 +42,12 @@ def dtype_of(tensor: Tensor) -> np.dtype[Any]:
     """Return an array's type as NumPy names it. Short floats count as float32."""
     if isinstance(tensor.dtype, np.dtype) and tensor.dtype.kind != "V":
         return tensor.dtype
-    name = str(tensor.dtype).rpartition(".")[2]
+    return _nearest_type(tensor.dtype)
+
+
+@cache
+def _nearest_type(dtype: Any) -> np.dtype[Any]:
+    name = str(dtype).rpartition(".")[2]
     return np.dtype("float32" if "float" in name and name != "float64" else name)
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import tensorly as tl
 
-from .arrays import Tensor
+from .arrays import Tensor, library_of
 from .tree import flatten, map_tuples, unflatten
 
 State = TypeVar("State")
@@ -89,8 +89,8 @@ def scan(
 ) -> tuple[State, Tensor]:
     """Apply ``step`` ``n_steps`` times, and stack a ``report`` of each state.
 
-    Steps from a state that is ``at_rest`` are skipped. PyTorch takes them all, as
-    in `repeat_until`.
+    Steps from a state that is ``at_rest`` are skipped, but not by PyTorch: to look
+    after each would make a GPU wait for the host.
     """
     if compiles_per_shape():
         jax = sys.modules["jax"]
@@ -100,7 +100,7 @@ def scan(
             return carry, report(carry)
 
         return jax.lax.scan(guarded, state, length=n_steps)
-    may_look, reports = tl.get_backend() == "numpy", []
+    may_look, reports = skips_steps(), []
     for _ in range(n_steps):
         if not (may_look and at_rest(state)):
             state = step(state)
@@ -108,23 +108,34 @@ def scan(
     return state, tl.stack(reports)
 
 
-def repeat_until(
-    step: Callable[[State], tuple[State, Tensor]], state: State, n_steps: int
-) -> State:
-    """Apply ``step`` until it reports that it is done, at most ``n_steps`` times.
+def skips_steps() -> bool:
+    """Tell whether `scan` skips the steps from a state at rest."""
+    return tl.get_backend() != "pytorch"
 
-    A step after that must change nothing. PyTorch takes all of the steps,
-    because to look at the report would make a GPU wait for the host.
+
+def repeat_until(
+    step: Callable[[State], tuple[State, Tensor]],
+    state: State,
+    n_steps: int,
+    done: Tensor = False,
+) -> State:
+    """Apply ``step`` until it reports that it is ``done``, at most ``n_steps`` times.
+
+    A step after that must change nothing. On a GPU, PyTorch takes all of the steps,
+    because to look at the report would make it wait for the host.
     """
     if compiles_per_shape():
         return sys.modules["jax"].lax.while_loop(
             lambda carry: ~carry[1] & (carry[2] < n_steps),
             lambda carry: (*step(carry[0]), carry[2] + 1),
-            (state, False, 0),
+            (state, done, 0),
         )[0]
-    may_look = tl.get_backend() == "numpy"
     for _ in range(n_steps):
-        state, done = step(state)
-        if may_look and done:
+        if _is_in_host_memory(done) and done:
             break
+        state, done = step(state)
     return state
+
+
+def _is_in_host_memory(value: Tensor) -> bool:
+    return library_of(value) != "pytorch" or value.is_cpu

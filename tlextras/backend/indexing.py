@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .arrays import Tensor, library_of
-from .control import consuming
+from .control import compiled, consuming
 from .placement import Placement
+from .tree import map_tuples
 
 _BLOCK = 2**19  # cells
 _MOST_BLOCKS = 64  # more would keep a device waiting for its launches
@@ -52,6 +53,20 @@ def window(array: Tensor, start: Any, length: int, axis: int = 0) -> Tensor:
     if library_of(array) == "jax":
         return sys.modules["jax"].lax.dynamic_slice_in_dim(array, start, length, axis)
     return array[(*[slice(None)] * axis, slice(int(start), int(start) + length))]
+
+
+@compiled
+def slab(batch: Any, index: Any) -> Any:
+    """Index the first axis in nested tuples, by a host array as in `window`."""
+    at = index if library_of(index) == "jax" else int(index)
+    return map_tuples(lambda array: array[at], batch)
+
+
+def unstacked(array: Tensor) -> list[Tensor]:
+    """Return ``list(array)``, which JAX would take seconds to compile."""
+    if library_of(array) != "jax":
+        return list(array)
+    return [slab(array, np.array(at)) for at in range(len(array))]
 
 
 def assemble(

@@ -6,11 +6,15 @@ From the singular vectors of nearby matrices, one cycle of Jacobi rotations is e
 """
 
 from functools import cache
+from math import inf
+from operator import mul
 
 import numpy as np
 import tensorly as tl
 
 from .arrays import Tensor
+from .control import repeat_until
+from .fused import minus_product, over_root, plus_product
 from .linalg import eps, eye, tiny
 
 
@@ -23,7 +27,12 @@ def times(first: Tensor, second: Tensor) -> Tensor:
     """Multiply (a, b, n) by (b, c, n)."""
     if isinstance(first, np.ndarray):  # which alone sums the products as it goes
         return np.einsum("abn,bcn->acn", first, second)
-    return (first[:, :, None] * second).sum(1)
+    # A sum over an axis would form all products first, and XLA is slow at it.
+    pairs = zip(turned(first)[:, :, None], second, strict=True)
+    total = mul(*next(pairs))
+    for column, row in pairs:
+        total = plus_product(total, column, row)
+    return total
 
 
 def _dots(first: Tensor, second: Tensor) -> Tensor:
@@ -38,7 +47,7 @@ def turned(matrices: Tensor) -> Tensor:
     return matrices.swapaxes(0, 1)
 
 
-def identities(size: int, like: Tensor) -> Tensor:
+def _identities(size: int, like: Tensor) -> Tensor:
     """Return an identity matrix for each of (n,) values."""
     return eye(size, like)[..., None] + 0 * like
 
@@ -58,19 +67,35 @@ def near_polar(
     Y Z' has singular values of one or zero. So it is allowed as scores, and the loss
     that they give is a true one.
     """
-    width, trace = len(metric), abs(metric.diagonal(0, 0, 1).sum(-1))
-    size = (_dots(rows, rows).sum(0) * trace) ** 0.5 + tiny(rows)
-    rows = times(axes, rows / size)
-    joined = _cycle(tl.concatenate([rows, times(rows, metric), axes], axis=1), width)
+    width = len(metric)
+    rows, trace = _balanced(rows, metric)
+    joined = _cycle(rows, metric, axes)
     axes = joined[:, 2 * width :]
     found = times(turned(axes), _orthonormal(joined[:, : 2 * width], trace**0.5))
     return found[:, :width], found[:, width:], axes
 
 
+def first_axes(rows: Tensor, metric: Tensor, n_cycles: int) -> Tensor:
+    """Return the ``axes`` for `near_polar` after some cycles from the identity."""
+    rows = _balanced(rows, metric)[0]
+
+    def step(axes: Tensor) -> tuple[Tensor, bool]:
+        return _cycle(rows, metric, axes)[:, 2 * len(metric) :], False
+
+    return repeat_until(step, _identities(len(rows), rows[0, 0]), n_cycles)
+
+
+def _balanced(rows: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale the rows so that their squares in the metric are at most one."""
+    trace = abs(metric.diagonal(0, 0, 1).sum(-1))
+    size = (_dots(rows, rows).sum(0) * trace) ** 0.5 + tiny(rows)
+    return rows / size, trace
+
+
 def whitening(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Return the D that makes D ``gram`` D' diagonal with ones or zeros, and D gram."""
     width, trace = len(gram), gram.diagonal(0, 0, 1).sum(-1)
-    joined = tl.concatenate([identities(width, trace), gram], axis=1)
+    joined = tl.concatenate([_identities(width, trace), gram], axis=1)
     found = _orthonormal(joined, trace)
     return found[:, :width], found[:, width:]
 
@@ -92,31 +117,37 @@ def rotated(
 ) -> tuple[Tensor, Tensor]:
     """Turn two vectors until they are orthogonal, with the longer one first.
 
-    ``gap`` is half the difference of their squares, and ``cross`` their inner product.
+    ``gap`` is the difference of their squares, and ``cross`` twice their inner product.
     """
     square = cross * cross
-    major = abs(gap) + (gap * gap + square) ** 0.5 + tiny(gap)
-    length, stay = (major * major + square) ** 0.5, gap >= 0
-    cos = tl.where(stay, major, cross) / length
-    sin = tl.where(stay, cross, major) / length
-    return cos * first + sin * second, cos * second - sin * first
+    major = abs(gap) + tl.sqrt(plus_product(square, gap, gap)) + tiny(gap)
+    scale, stay = over_root(plus_product(square, major, major)), gap >= 0
+    cos = tl.where(stay, major, cross) * scale
+    sin = tl.where(stay, cross, major) * scale
+    return (
+        plus_product(cos * first, sin, second),
+        minus_product(cos * second, sin, first),
+    )
 
 
-def _cycle(joined: Tensor, width: int) -> Tensor:
-    """Rotate each pair of the rows [R, R W, ...] once, the larger to the front."""
-    rows = [joined[at : at + 1] for at in range(len(joined))]
-    plain, image = slice(width), slice(width, 2 * width)
-    for pairs in _rounds(len(rows)):
-        tops, bottoms = zip(*pairs, strict=True)
-        both, half = tl.concatenate([rows[at] for at in tops + bottoms]), len(pairs)
-        top, bottom = both[:half], both[half:]
-        squares = _dots(both[:, plain], both[:, image])
-        gap = 0.5 * (squares[:half] - squares[half:])
-        cross = _dots(top[:, plain], bottom[:, image])
-        top, bottom = rotated(top, bottom, gap[:, None], cross[:, None])
-        for at, (p, q) in enumerate(pairs):
-            rows[p], rows[q] = top[at : at + 1], bottom[at : at + 1]
-    return tl.concatenate(rows)
+def _cycle(rows: Tensor, metric: Tensor, axes: Tensor) -> Tensor:
+    """Rotate each pair of the rows [R, R W, axes] once, the larger to the front.
+
+    R is ``axes`` times ``rows``.
+    """
+    width, count, rows = len(metric), rows.shape[-1], times(axes, rows)
+    joined = list(tl.concatenate([rows, times(rows, metric), axes], axis=1))
+    for pairs in _rounds(len(joined)):
+        order = [at for side in zip(*pairs, strict=True) for at in side]
+        both = tl.concatenate([joined[at] for at in order])
+        both = both.reshape(2, len(pairs), -1, count)
+        grams = _dots(both[:, None, :, :width], both[:, :, width : 2 * width])
+        a, b, c, d = grams.reshape(4, -1, 1, count)
+        top, bottom = both
+        top, bottom = rotated(top, bottom, a - d, b + c)
+        for at, row in zip(order, (*top, *bottom), strict=True):
+            joined[at] = row
+    return tl.concatenate(joined).reshape(len(joined), -1, count)
 
 
 def _orthonormal(joined: Tensor, size: Tensor) -> Tensor:
@@ -124,13 +155,15 @@ def _orthonormal(joined: Tensor, size: Tensor) -> Tensor:
 
     ``size`` is that of the numbers from which R W was computed.
     """
-    width, found = joined.shape[1] // 2, []
+    shape, width, found = joined.shape, joined.shape[1] // 2, []
     floor = eps(size) ** 0.9 * size + tiny(size)
     while True:
-        head, products = joined[:1], _dots(joined[:, :width], joined[0, width:])
-        kept = products[0] > floor * _dots(head[0, :width], head[0, :width]) ** 0.5
-        inverse = kept / tl.where(kept, products[0], 1.0)
-        found.append(head * inverse**0.5)
-        if len(joined) == 1:
-            return tl.concatenate(found)
-        joined = joined[1:] - (products[1:] * inverse)[:, None] * head
+        head = joined[0]
+        plain, products = head[:width], _dots(joined[:, :width], head[width:])
+        square = products[0]
+        kept = square > floor * tl.sqrt(_dots(plain, plain))
+        scale = over_root(tl.where(kept, square, inf))
+        found.append(head * scale)
+        if len(found) == shape[0]:
+            return tl.concatenate(found).reshape(shape)
+        joined = minus_product(joined[1:], products[1:, None] * scale, found[-1])

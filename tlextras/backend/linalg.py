@@ -32,13 +32,16 @@ def damping(like: Tensor) -> float:
 
 def eye(size: int, like: Tensor) -> Tensor:
     """Return an identity matrix of the type and on the device of ``like``."""
-    if isinstance(like, np.ndarray):  # tl.eye costs more than a small solve
-        return _host_eye(size, like.dtype)
-    return tl.eye(size, **tl.context(like))
+    if library_of(like) == "jax" or size > 100:
+        return tl.eye(size, **tl.context(like))
+    return _kept_eye(size, like.dtype, like.device)
 
 
-@lru_cache(maxsize=8)
-def _host_eye(size: int, dtype: Any) -> Tensor:
+@lru_cache(maxsize=16)
+def _kept_eye(size: int, dtype: Any, device: Any) -> Tensor:
+    """Make a small one only once, since that costs more than a solve."""
+    if not isinstance(dtype, np.dtype):
+        return sys.modules["torch"].eye(size, dtype=dtype, device=device)
     identity = np.eye(size, dtype=dtype)
     identity.flags.writeable = False
     return identity
@@ -54,9 +57,11 @@ def mean_last(tensor: Tensor) -> Tensor:
     return tensor.sum(-1)[..., None] / tensor.shape[-1]
 
 
-def min_last(tensor: Tensor) -> Tensor:
-    """Take the minimum over the last axis, and keep it with length one."""
-    return -tl.max(-tensor, axis=-1)[..., None]
+def highest(tensor: Tensor, axis: int = -1) -> Tensor:
+    """Take the maximum over an axis, and keep that with length one."""
+    if library_of(tensor) == "pytorch":  # tl.max would find its positions too
+        return tensor.amax(axis, keepdim=True)
+    return tensor.max(axis, keepdims=True)
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
@@ -165,12 +170,14 @@ def orthonormal_rows(factor: Tensor) -> tuple[Tensor, Tensor]:
     continuously, as extrapolation needs.
     """
     columns, mix = tl.qr(factor.mT)
-    flip = (diagonal(mix) < 0)[..., None]
-    return tl.where(flip, -columns.mT, columns.mT), tl.where(flip, -mix, mix)
+    signs = tl.sign(tl.sign(diagonal(mix)) + 0.5)[..., None]  # zero counts as positive
+    return columns.mT * signs, mix * signs
 
 
 def row_norms(factor: Tensor) -> Tensor:
     """Return the length of each row."""
+    if library_of(factor) == "pytorch":
+        return sys.modules["torch"].linalg.vector_norm(factor, dim=-1)
     return (factor * factor).sum(-1) ** 0.5
 
 

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -106,23 +107,8 @@ class Placement:
         if library_of(array) == "numpy":
             array = np.asarray(array, dtype=dtype, order="C")
         if self.backend == "pytorch":
-            torch = sys.modules["torch"]
-            if library_of(array) == "numpy":
-                shared = array.flags.writeable and min(array.strides, default=0) >= 0
-                array = torch.from_numpy(array if shared else array.copy())
-            moved = array.detach().to(self.device or "cpu", getattr(torch, dtype.name))
-            return moved.contiguous()
-        if self.backend == "jax":
-            if library_of(array) == "numpy" or not array.committed:
-                array = sys.modules["jax"].device_put(array, self.device)
-            if array.devices() != {self.device}:
-                array = sys.modules["jax"].device_put(array, self.device)
-            return (
-                array
-                if array.dtype == dtype or dtype.kind != "f"
-                else array.astype(dtype)
-            )
-        return array
+            return _torch_on(array, self.device, dtype)
+        return _jax_on(array, self.device, dtype) if self.backend == "jax" else array
 
     def cast(self, tensor: Tensor) -> Tensor:
         """Give this precision to an array that lies here, also in compiled code."""
@@ -155,6 +141,27 @@ def refuse_shards(value: Any, name: str) -> None:
             f"{name} is sharded over {len(value.devices())} devices, and tlextras "
             "works on one. Move it there with jax.device_put(array, device)."
         )
+
+
+def _torch_on(array: Any, device: Any, dtype: np.dtype[Any]) -> Tensor:
+    if library_of(array) == "numpy":
+        shared = array.flags.writeable and min(array.strides, default=0) >= 0
+        array = sys.modules["torch"].from_numpy(array if shared else array.copy())
+    array = array.detach()
+    if array.device != device or array.dtype != _torch_type(dtype):
+        array = array.to(device or "cpu", _torch_type(dtype))
+    return array.contiguous()
+
+
+@cache
+def _torch_type(dtype: np.dtype[Any]) -> Any:
+    return getattr(sys.modules["torch"], dtype.name)
+
+
+def _jax_on(array: Any, device: Any, dtype: np.dtype[Any]) -> Tensor:
+    if library_of(array) == "numpy" or not array.committed or array.device != device:
+        array = sys.modules["jax"].device_put(array, device)
+    return array if array.dtype == dtype or dtype.kind != "f" else array.astype(dtype)
 
 
 def _on_jax_device(dtype: np.dtype[Any], platform: str, number: int) -> Placement:

@@ -1,9 +1,20 @@
 """Non-negative least squares for a batch of small problems."""
 
+from typing import NamedTuple
+
 import tensorly as tl
 
 from ..backend import Tensor, repeat_until
-from ..backend.linalg import eps, eye, ridge_for, solve, tiny
+from ..backend.linalg import eps, eye, highest, ridge_for, solve, tiny
+
+
+class _State(NamedTuple):
+    """All are (S, n, 1)."""
+
+    point: Tensor  # which is feasible
+    free: Tensor  # the coefficients that are not held at zero
+    goal: Tensor  # the minimum over those
+    wrong: Tensor  # the free ones that it takes below zero, and held ones that pull up
 
 
 def solve_non_negative(
@@ -24,34 +35,33 @@ def solve_non_negative(
     """
     hessian = hessian + ridge_for(hessian)
     identity = eye(hessian.shape[-1], hessian)
-    slack = 32 * eps(linear) * tl.max(abs(linear), axis=-1)[:, None]
-
-    def descent(point: Tensor) -> Tensor:
-        return linear - (hessian @ point[..., None])[..., 0]
+    linear, start, bounded = linear[..., None], start[..., None], bounded[:, None]
+    slack = 32 * eps(linear) * highest(abs(linear), 1)
 
     def gain(point: Tensor) -> Tensor:
-        return (point * (linear + descent(point))).sum(-1)[:, None]
+        return point.mT @ (2 * linear - hessian @ point)
 
-    def step(state: tuple[Tensor, Tensor]) -> tuple[tuple[Tensor, Tensor], Tensor]:
-        point, free = state
-        masked = tl.where(free[:, :, None] & free[:, None, :], hessian, identity)
-        goal = solve(masked, (linear * free)[..., None])[..., 0]
-        blocked = bounded & (goal < 0)
+    def aimed(point: Tensor, free: Tensor) -> tuple[_State, Tensor]:
+        goal = solve(tl.where(free & free.mT, hessian, identity), linear * free)
+        wrong = tl.where(free, bounded & (goal < 0), linear - hessian @ goal > slack)
+        return _State(point, free, goal, wrong), ~wrong.any()
+
+    def step(state: _State) -> tuple[_State, Tensor]:
+        point, free, goal, wrong = state
+        blocked = wrong & free
         gaps = tl.where(blocked, point - goal, 1.0) + tiny(point)
         reach = tl.where(blocked, point / gaps, 1.0)
-        length = -tl.max(-reach, axis=-1)[:, None]
+        length = -highest(-reach, 1)
         stopped = blocked & (reach <= length)
         walked = point + length * (goal - point)
         walked = tl.where(stopped | (bounded & (walked < 0)), 0.0, walked)
         # Clipping often does better, and binds many coefficients in one step.
-        clipped = tl.where(blocked, 0.0, goal)
-        arrived = (blocked.sum(-1) == 0)[:, None]
+        clipped, arrived = tl.where(blocked, 0.0, goal), ~highest(blocked, 1)
         jump = arrived | (gain(clipped) > gain(walked))
-        point = tl.where(jump, clipped, walked)
-        released = arrived & ~free & (descent(point) > slack)
-        free = (free & ~tl.where(jump, blocked, stopped)) | released
-        return (point, free), (blocked | released).sum() == 0
+        changed = tl.where(arrived, wrong, tl.where(jump, blocked, stopped))
+        return aimed(tl.where(jump, clipped, walked), free ^ changed)
 
-    zero = 256 * eps(start) * tl.max(abs(start), axis=-1)[:, None]
-    free = ~bounded | (start > zero)
-    return repeat_until(step, (start * free, free), n_steps)[0]
+    free = ~bounded | (start > 256 * eps(start) * highest(abs(start), 1))
+    state, done = aimed(start * free, free)
+    point, free, goal, wrong = repeat_until(step, state, n_steps - 1, done)
+    return tl.where(highest(wrong & free, 1), point, goal)[..., 0]

@@ -7,7 +7,7 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Array, Node, Tensor
-from ..backend.linalg import damping, diagonal, mean_last, min_last, tiny
+from ..backend.linalg import damping, diagonal, highest, mean_last, tiny
 from ..data.dense import Dense
 from ..data.labels import Labels
 from .regression import Regression
@@ -100,7 +100,7 @@ class Constraint(Node):
 
         The weights are positive, one for all levels or one for each.
         """
-        return self.project(current + descent / tl.max(weights, axis=-1)[..., None])
+        return self.project(current + descent / highest(weights))
 
     def update(self, current: Tensor, regression: Regression) -> Tensor:
         """Return an allowed factor (S, R, I) that is at least as good as ``current``.
@@ -122,7 +122,7 @@ class Constraint(Node):
                 moved = mean_last(better - current[:, row])
                 shift = mean_last(descent) / stiffness - moved
                 shift = shift * (stiffness > 1e3 * floor[:, row])
-                lowest = -min_last(better)
+                lowest = highest(-better)
                 better = better + tl.where(shift > lowest, shift, lowest)
             parts = [current[:, :component], better, current[:, component + 1 :]]
             current = tl.concatenate(parts, axis=1)

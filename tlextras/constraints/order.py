@@ -11,7 +11,7 @@ import tensorly as tl
 
 from ..backend import Array, Tensor, repeat_until
 from ..backend.indexing import group_sums, positions, take
-from ..backend.linalg import running_min, tiny
+from ..backend.linalg import highest, running_min, tiny
 from ..data.checks import check_flag
 from .interface import Constraint
 
@@ -70,7 +70,7 @@ def _within_rows(sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     total, mass = (tl.cumsum(each.mT * inside, axis=1) for each in (sums, weights))
     table = tl.where(inside, total / (mass + ~inside), -np.inf)
     firsts = tl.argmax(table, axis=0).mT + size * positions(count, sums)[:, None]
-    return tl.max(table, axis=0).mT, firsts
+    return highest(table, 0)[0].mT, firsts
 
 
 def _within_blocks(sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

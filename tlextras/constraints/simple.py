@@ -6,7 +6,7 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Array, Tensor
-from ..backend.linalg import diagonal, eps, polar, row_norms, tiny
+from ..backend.linalg import diagonal, eps, highest, polar, row_norms, tiny
 from ..data.alignment import rows_for
 from ..data.checks import check_flag, check_integer, read_finite
 from ..data.labels import Labels
@@ -121,7 +121,7 @@ class Orthogonal(Constraint):
         lengths = (directions * target).sum(-1)
         lengths = lengths / (diagonal(regression.gram) + tiny(current))
         # A length of zero would lose the direction, and orthogonality with it.
-        least = eps(current) * tl.max(abs(lengths), axis=-1)[..., None]
+        least = eps(current) * highest(abs(lengths))
         least = least + 1e3 * tiny(current)
         return directions * tl.where(abs(lengths) > least, lengths, least)[..., None]
 

@@ -25,7 +25,7 @@ from ..backend import (
     map_tuples,
 )
 from ..backend.indexing import assemble, blocks_of, window
-from ..backend.linalg import sum_of_squares
+from ..backend.linalg import highest, sum_of_squares
 from ..backend.products import contract_all_but, expand, mode_product, sum_axes, unfold
 from .offsets import (
     Term,
@@ -365,12 +365,13 @@ def _first_largest(values: Tensor) -> Tensor:
 
 
 def _level_largest(values: Tensor, _: Any, __: Any, mode: int) -> Tensor:
-    return tl.max(abs(unfold(values[None], mode)[0]), axis=1)
+    return _level_highest(abs(values), None, None, mode)
 
 
 def _level_highest(values: Tensor, weights: Tensor, _: Any, mode: int) -> Tensor:
     values = values if weights is None else tl.where(weights > 0, values, -np.inf)
-    return tl.max(unfold(values[None], mode)[0], axis=1)
+    values = values.reshape(prod(values.shape[:mode]), values.shape[mode], -1)
+    return highest(highest(values, 0), 2)[0, :, 0]
 
 
 def _squares(values: Tensor, _: Any, __: Any, axes: tuple[int, ...]) -> Tensor:

@@ -23,7 +23,7 @@ from ..backend import (
     map_tuples,
     padded_size,
 )
-from ..backend.indexing import assemble, group_sums, positions, window
+from ..backend.indexing import assemble, group_sums, positions, unstacked, window
 from ..backend.linalg import any_root
 from .dense import Dense
 
@@ -110,7 +110,7 @@ class Rows(Dense):
         """Undo `packed`, and put the matrices where a result lies."""
         chunks = chunks if is_lazy(chunks) else placement.put(chunks)
         if chunks.ndim == 3 and self.lengths == [chunks.shape[1]] * len(chunks):
-            return list(chunks)
+            return unstacked(chunks)
         flat = chunks.reshape(-1, chunks.shape[-1])
         pairs = zip(self.starts, self.lengths, strict=True)
         return [window(flat, start, length) for start, length in pairs]

@@ -8,6 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Array, Placement, Tensor, compiled, fetch, is_lazy, refuse_shards
+from ..backend.indexing import unstacked
 from .alignment import Match, arranged_like, in_order_of
 from .blocked_rows import rows_of
 from .cells import Cells, power_of_two, read_cells, safe_unit
@@ -60,7 +61,7 @@ def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
             "tlx.tables.to_sets."
         )
     else:
-        listed = list(sets)
+        listed = unstacked(sets)
         names = Labels.of(sets, 3).levels[0]
     if not listed:
         raise ValueError(f"{name} is empty. Give at least one set.")

@@ -20,13 +20,17 @@ from ..backend import (
     map_tuples,
     per_start,
     scan,
+    skips_steps,
     to_host,
 )
+from ..backend.fused import plus_product
+from ..backend.indexing import slab
 from ..backend.linalg import eps
 from .options import Options
 from .stopping import Run, Status, judge
 
 ROUND = 10  # sweeps between two reads from the device
+_GLANCE = 2  # sweeps before the first read, if a run may be nearly done
 MEMORY_BUDGET = 2**24  # bytes of working arrays per batch, or half the data if more
 
 
@@ -107,7 +111,7 @@ def _advance(
     def step(state: _State) -> _State:
         momentum = state.streak / (state.streak + 3)
         ahead = map_tuples(
-            lambda now, before: now + per_start(momentum, now) * (now - before),
+            lambda now, old: plus_product(now, per_start(momentum, now), now - old),
             state.current,
             state.previous,
         )
@@ -144,16 +148,11 @@ class _Batch:
     def of(cls, runs: Sequence[Run], width: int, placement: Placement) -> "_Batch":
         spare = width - len(runs) if compiles_per_shape() else 0
         padded = [*runs, *[runs[0]] * spare]
-        starts = [run.parameters for run in padded]
         known = placement.put(np.array([run.loss for run in padded]))
-        current = stacked(map_arrays(placement.put, starts))
-        zero, loss = (
-            placement.put(np.full(len(starts), value)) for value in (0.0, inf)
-        )
+        current = stacked_on(placement, [run.parameters for run in padded])
+        zero, loss = (placement.put(np.full(len(known), value)) for value in (0.0, inf))
         slots = [*runs, *[None] * spare]
-        memory = runs[0].memory and stacked(
-            map_arrays(placement.put, [run.memory for run in padded])
-        )
+        memory = stacked_on(placement, [run.memory for run in padded])
         state = _State(current, current, zero, loss, known, zero, zero, memory)
         return cls(slots, state)
 
@@ -172,31 +171,41 @@ class _Batch:
 
     def retire(self, ended: set[int], placement: Placement) -> None:
         """Give the runs that have ended their parameters, and free their slots."""
-        found = False
-        for slot, run in enumerate(self.slots):
-            if run is not None and id(run) in ended:
-                run.parameters = _one(self.state.current, placement.put([slot]))
-                self.slots[slot], found = None, True
-        live = [slot for slot, run in enumerate(self.slots) if run is not None]
-        if found and live and not compiles_per_shape():
+        done = {
+            at: run for at, run in enumerate(self.slots) if run and id(run) in ended
+        }
+        self.slots = [None if id(run) in ended else run for run in self.slots]
+        live = [at for at, run in enumerate(self.slots) if run is not None]
+        found = self.state.current
+        if done and live and not compiles_per_shape():
+            # A view would keep all of the batch in memory.
+            found = _take(found, placement.put([*done]))
+            done = dict(enumerate(done.values()))
             self.state = _take(self.state, placement.put(live))
-            self.slots = [self.slots[slot] for slot in live]
+            self.slots = [self.slots[at] for at in live]
+        for at, run in done.items():
+            run.parameters = slab(found, np.array(at))
 
 
-@compiled
 def _take(tree: Any, index: Tensor) -> Any:
     return map_tuples(lambda array: array[index], tree)
-
-
-@compiled
-def _one(tree: Any, index: Tensor) -> Any:
-    return without_batch(_take(tree, index))
 
 
 @compiled
 def stacked(starts: list[Any]) -> Any:
     """Put the parameters of some starts on a batch axis."""
     return map_tuples(lambda *parts: tl.stack(parts), *starts)
+
+
+def stacked_on(placement: Placement, starts: list[Any]) -> Any:
+    """Stack starts, wherever each lies. Those of the host travel together."""
+
+    def joined(*parts: Tensor) -> Tensor:
+        if all(isinstance(each, np.ndarray) for each in parts):
+            return placement.put(np.stack(parts))
+        return stacked([*map(placement.put, parts)])
+
+    return map_tuples(joined, *starts)
 
 
 def batch_width(sweep: Sweep, n_starts: int, placement: Placement) -> int:
@@ -234,7 +243,9 @@ def run_als(
         tols = placement.put(rest_tol), placement.put(0.0)
         live, n_swept = list(runs), 0
         while live:
-            n_sweeps = min(ROUND, options.n_iter_max - n_swept)
+            n_sweeps = min(ROUND - n_swept % ROUND, options.n_iter_max - n_swept)
+            if rest_tol and not n_swept and not skips_steps():
+                n_sweeps = min(n_sweeps, _GLANCE)
             n_swept += n_sweeps
             for batch in batches:
                 batch.advance(sweep, n_sweeps, tols[n_swept > ROUND])

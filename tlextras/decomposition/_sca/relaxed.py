@@ -48,8 +48,8 @@ class Relaxed(Structured):
         real = real.reshape(*core.shape[:2], -1)
         images, first = real @ real.mT @ weights, weights[..., :half]
         squares = (weights * images).sum(1)[:, None]
-        gap = 0.5 * (squares[..., :half] - squares[..., half:])
-        cross = (first * images[..., half:]).sum(1)[:, None]
+        gap = squares[..., :half] - squares[..., half:]
+        cross = 2 * (first * images[..., half:]).sum(1)[:, None]
         turned = jacobi.rotated(first, weights[..., half:], gap, cross)
         return solution._replace(weights=tl.concatenate(turned, axis=-1))
 

@@ -4,6 +4,8 @@ The best A_k is the polar factor of X_k B M_k'. A few sets get it from an SVD, a
 many from Jacobi rotations. Mixes and targets are (S, P, Q, K).
 """
 
+from typing import Self
+
 from ...backend import Tensor, jacobi
 from ...backend.jacobi import times, turned
 from ...backend.linalg import partial_polar
@@ -59,17 +61,12 @@ class Exact:
 class Rotated:
     """The same through small matrices alone: A_k is X_k B Z_k', and is never formed.
 
-    ``axes`` (S, n, n, K), with n the lesser of P and Q, are the warm start of the
-    rotations. ``products`` (J, KJ) are the X_k' X_k side by side, if they are at hand.
+    ``products`` (J, KJ) are the X_k' X_k side by side, if they are at hand. Axes are
+    (S, n, n, K), with n the lesser of P and Q: the warm start of the rotations.
     """
 
     def __init__(
-        self,
-        sets: Tensor,
-        loadings: Tensor,
-        mixes: Tensor,
-        axes: Tensor | None,
-        products: Tensor | None,
+        self, sets: Tensor, loadings: Tensor, mixes: Tensor, products: Tensor | None
     ) -> None:
         self.sets, self.loadings = sets, loadings
         n_starts, rank, width = loadings.shape
@@ -79,18 +76,26 @@ class Rotated:
             images = loadings.reshape(-1, width) @ products
         self.images = images.reshape(n_starts, -1, width)
         metric = (loadings @ self.images.mT).reshape(n_starts, rank, rank, -1)
-        rows, self.tall = by_entry(mixes), None  # Z_k is `tall` times `mix`
-        if len(rows) > rank:  # a root of M_k' M_k stands in for M_k
-            self.tall = rows
-            whitening, rows = jacobi.whitening(times(turned(rows), rows))
-        start = (
-            jacobi.identities(len(rows), rows[0, 0]) if axes is None else by_entry(axes)
+        self.metric, self.rows = by_entry(metric), by_entry(mixes)
+        self.tall = None  # Z_k is `tall` times `mix`
+        if len(self.rows) > rank:  # a root of M_k' M_k stands in for M_k
+            self.tall = rows = self.rows
+            self.whitening, self.rows = jacobi.whitening(times(turned(rows), rows))
+
+    def first_axes(self, n_cycles: int) -> Tensor:
+        """Return axes for a first sweep."""
+        axes = jacobi.first_axes(self.rows, self.metric, n_cycles)
+        return by_start(axes, len(self.loadings))
+
+    def solved(self, axes: Tensor) -> Self:
+        """Find the Z_k, and better ``axes``, by one more cycle of rotations."""
+        *found, axes = jacobi.near_polar(self.rows, self.metric, by_entry(axes))
+        self.mix, self.image = (
+            each if self.tall is None else times(turned(self.whitening), each)
+            for each in found
         )
-        self.mix, self.image, found = jacobi.near_polar(rows, by_entry(metric), start)
-        self.axes = by_start(found, n_starts)
-        if self.tall is not None:
-            self.mix = times(turned(whitening), self.mix)
-            self.image = times(turned(whitening), self.image)
+        self.axes = by_start(axes, len(self.loadings))
+        return self
 
     def _outer(self, mixes: Tensor) -> Tensor:
         """Return the M_k' Z_k, (S, Q, Q, K)."""

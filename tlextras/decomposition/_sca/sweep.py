@@ -55,8 +55,8 @@ def _straightened(axes: Tensor) -> Tensor:
 
 
 @compiled
-def _turned(sweep: "Structured", solution: Solution, axes: Tensor | None) -> Tensor:
-    return sweep.rotated(solution, axes).axes
+def _first_axes(sweep: "Structured", solution: Solution) -> Tensor:
+    return sweep.rotated(solution).first_axes(sweep.cold_cycles)
 
 
 class Pooled(Sweep):
@@ -173,21 +173,17 @@ class Structured(Sweep):
         """Return about the right singular vectors of the targets, if there are many."""
         if not self.rotates(len(solution.core)):
             return None
-        if memory is not None:
-            return _straightened(memory)
-        for _ in range(self.cold_cycles):
-            memory = _turned(self, solution, memory)
-        return memory
+        return _first_axes(self, solution) if memory is None else _straightened(memory)
 
     def rotates(self, n_starts: int) -> bool:
         """Tell whether so many starts are better swept by Jacobi rotations."""
         count = n_starts * self.stack.roots.shape[-3]
         return jacobi.is_worthwhile(count, min(self.ranks[:2]))
 
-    def rotated(self, solution: Solution, axes: Tensor | None) -> Rotated:
-        """Return the slices after one more cycle of rotations."""
+    def rotated(self, solution: Solution) -> Rotated:
+        """Return the small matrices that rotations work on."""
         sets, mixes = self.stack.filled(solution.fill), self.mixes(solution)
-        return Rotated(sets, solution.loadings, mixes, axes, self.products)
+        return Rotated(sets, solution.loadings, mixes, self.products)
 
     def mixes(self, solution: Solution) -> Tensor:
         """Return the M_k that meet the data."""
@@ -198,7 +194,7 @@ class Structured(Sweep):
         slices = (
             Exact(self.stack.filled(solution.fill), solution.loadings, solution.mixes())
             if axes is None
-            else self.rotated(solution, axes)
+            else self.rotated(solution).solved(axes)
         )
         for _ in range(self.passes if axes is None and not self.weights_only else 1):
             solution = self.with_best_mixes(solution, slices.targets(solution.loadings))
