@@ -11,6 +11,7 @@ import numpy as np
 import tensorly as tl
 
 from .arrays import Tensor, library_of
+from .control import compiled
 
 _EPS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
 
@@ -125,17 +126,23 @@ def symmetric_root(gram: Tensor) -> Tensor:
 def any_root(gram: Tensor) -> Tensor:
     """Return matrices R with R'R = ``gram``: Cholesky's, if all of those exist."""
     library = library_of(gram)
-    if library == "pytorch":
-        root, failed = sys.modules["torch"].linalg.cholesky_ex(gram, upper=True)
+    if library == "pytorch":  # its factors lie by columns, so their transposes by rows
+        lower, failed = sys.modules["torch"].linalg.cholesky_ex(gram.mT)
+        root, failed = lower.mT, failed.any()
     elif library == "jax":
-        root = sys.modules["jax"].numpy.linalg.cholesky(gram, upper=True)
-        failed = root != root
+        root, failed = _jax_cholesky(gram)
     else:
         try:
             return np.ascontiguousarray(np.linalg.cholesky(gram, upper=True))
         except np.linalg.LinAlgError:
-            failed = np.True_
-    return symmetric_root(gram) if failed.any() else root
+            failed = True
+    return symmetric_root(gram) if failed else root
+
+
+@compiled
+def _jax_cholesky(gram: Tensor) -> tuple[Tensor, Tensor]:
+    lower = sys.modules["jax"].lax.linalg.cholesky(gram.mT, symmetrize_input=False)
+    return lower.mT, ~(diagonal(lower) > 0).all()
 
 
 def inverse_root(gram: Tensor) -> Tensor:
