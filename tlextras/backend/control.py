@@ -85,7 +85,7 @@ def scan(
     state: State,
     n_steps: int,
     report: Callable[[State], Tensor],
-    at_rest: Callable[[State], Tensor],
+    at_rest: Callable[[State], Tensor] | None,
 ) -> tuple[State, Tensor]:
     """Apply ``step`` ``n_steps`` times, and stack a ``report`` of each state.
 
@@ -96,13 +96,16 @@ def scan(
         jax = sys.modules["jax"]
 
         def guarded(carry: State, _: None) -> tuple[State, Tensor]:
-            carry = jax.lax.cond(at_rest(carry), lambda same: same, step, carry)
+            if at_rest is None:
+                carry = step(carry)
+            else:
+                carry = jax.lax.cond(at_rest(carry), lambda same: same, step, carry)
             return carry, report(carry)
 
         return jax.lax.scan(guarded, state, length=n_steps)
     may_look, reports = skips_steps(), []
     for _ in range(n_steps):
-        if not (may_look and at_rest(state)):
+        if not (may_look and at_rest and at_rest(state)):
             state = step(state)
         reports.append(report(state))
     return state, tl.stack(reports)

@@ -14,7 +14,7 @@ import tensorly as tl
 
 from .arrays import Tensor
 from .control import repeat_until
-from .fused import minus_product, over_root, plus_product
+from .fused import add_product, over_root, plus_product
 from .linalg import eps, eye, tiny
 
 
@@ -31,7 +31,7 @@ def times(first: Tensor, second: Tensor) -> Tensor:
     pairs = zip(turned(first)[:, :, None], second, strict=True)
     total = mul(*next(pairs))
     for column, row in pairs:
-        total = plus_product(total, column, row)
+        total = add_product(total, column, row)
     return total
 
 
@@ -125,8 +125,8 @@ def rotated(
     cos = tl.where(stay, major, cross) * scale
     sin = tl.where(stay, cross, major) * scale
     return (
-        plus_product(cos * first, sin, second),
-        minus_product(cos * second, sin, first),
+        add_product(cos * first, sin, second),
+        add_product(cos * second, sin, first, -1),
     )
 
 
@@ -153,7 +153,8 @@ def _cycle(rows: Tensor, metric: Tensor, axes: Tensor) -> Tensor:
 def _orthonormal(joined: Tensor, size: Tensor) -> Tensor:
     """Make the rows [R, R W] orthonormal in W, and drop what is only rounding.
 
-    ``size`` is that of the numbers from which R W was computed.
+    ``size`` is that of the numbers from which R W was computed. This uses up
+    ``joined``.
     """
     shape, width, found = joined.shape, joined.shape[1] // 2, []
     floor = eps(size) ** 0.9 * size + tiny(size)
@@ -166,4 +167,4 @@ def _orthonormal(joined: Tensor, size: Tensor) -> Tensor:
         found.append(head * scale)
         if len(found) == shape[0]:
             return tl.concatenate(found).reshape(shape)
-        joined = minus_product(joined[1:], products[1:, None] * scale, found[-1])
+        joined = add_product(joined[1:], products[1:, None] * scale, found[-1], -1)

@@ -58,7 +58,7 @@ def _torch_in_full(device: Any) -> Iterator[None]:
             _saved[:] = _switch_off_tf32(torch)
         _users.append(kind)
     try:
-        casts = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+        casts = _may_autocast(torch, kind)
         with torch.autocast(kind, enabled=False) if casts else nullcontext():
             yield
     finally:
@@ -66,6 +66,12 @@ def _torch_in_full(device: Any) -> Iterator[None]:
             _users.pop()
             for setter, *arguments in [] if _users else _saved:
                 setter(*arguments)
+
+
+def _may_autocast(torch: Any, kind: str) -> bool:
+    if not hasattr(torch.amp, "is_autocast_available"):  # before PyTorch 2.4
+        return kind in ("cpu", "cuda")
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def _switch_off_tf32(torch: Any) -> list[tuple[Any, ...]]:

@@ -100,13 +100,14 @@ class _State(NamedTuple):
 
 @compiled
 def _advance(
-    sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor
+    sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor | None
 ) -> tuple[_State, Tensor]:
     """Take some sweeps. Also returns their losses, sizes and rests, (n_sweeps, 3, S).
 
     With a positive ``tol``, the rest of the round is skipped once all are at rest.
     """
     noise = eps(sweep.total) * sweep.total
+    slack = 8 * noise
 
     def step(state: _State) -> _State:
         momentum = state.streak / (state.streak + 3)
@@ -117,9 +118,11 @@ def _advance(
         )
         swept, loss, squares, memory = sweep.remembering(ahead, state.memory)
         # A rise within rounding is no reason to lose the momentum. NaN fails this.
-        accepted = loss <= state.loss + 8 * noise * (1 + state.size)
-        lowest = tl.where(loss < state.loss, loss, state.loss)
-        resting = (state.known - loss + noise <= tol * loss) | (state.loss <= 8 * noise)
+        accepted = loss <= plus_product(state.loss + slack, slack, state.size)
+        lowest, rest = tl.where(loss < state.loss, loss, state.loss), state.rest
+        if tol is not None:
+            resting = (state.known - loss + noise <= tol * loss) | (state.loss <= slack)
+            rest = tl.where(accepted & resting & (tol > 0), 1.0, rest)
         return _State(
             choose(accepted, swept, state.current),
             state.current,
@@ -127,14 +130,17 @@ def _advance(
             lowest,
             lowest,
             tl.where(accepted, squares / sweep.total, state.size),
-            tl.where(accepted & resting & (tol > 0), 1.0, state.rest),
+            rest,
             memory,
         )
 
     def report(state: _State) -> Tensor:
         return tl.stack([state.loss, state.size, state.rest])
 
-    return scan(step, state, n_sweeps, report, lambda state: (state.rest > 0).all())
+    def at_rest(state: _State) -> Tensor:
+        return (state.rest > 0).all()
+
+    return scan(step, state, n_sweeps, report, None if tol is None else at_rest)
 
 
 @dataclass
@@ -156,7 +162,7 @@ class _Batch:
         state = _State(current, current, zero, loss, known, zero, zero, memory)
         return cls(slots, state)
 
-    def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor) -> None:
+    def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor | None) -> None:
         memory = sweep.recall(self.state.current, self.state.memory)
         state = self.state._replace(memory=memory)
         self.state, history = _advance(sweep, state, n_sweeps, tol)
@@ -240,7 +246,7 @@ def run_als(
             _Batch.of(runs[at : at + width], width, placement)
             for at in range(0, len(runs), width)
         ]
-        tols = placement.put(rest_tol), placement.put(0.0)
+        tols = [placement.put(tol) if rest_tol else None for tol in (rest_tol, 0.0)]
         live, n_swept = list(runs), 0
         while live:
             n_sweeps = min(ROUND - n_swept % ROUND, options.n_iter_max - n_swept)

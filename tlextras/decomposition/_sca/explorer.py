@@ -78,8 +78,12 @@ class Explorer(Moves):
     def repairing(self, found: list[Run]) -> Generations:
         """Give new weights to sets that fit badly, while that or annealing helps."""
         count, records = len(found), [found[0].loss]
+        # Agreement cannot end the first generation, so the second shares its batch.
+        stock = self.annealed(self.fresh(count) + self.fresh(count), _SLOW)
         for number in range(_GENERATIONS):
-            runs = self.annealed(self.fresh(count * (number < _WITH_FRESH)), _SLOW)
+            if not stock and number < _WITH_FRESH:
+                stock = self.annealed(self.fresh(count), _SLOW)
+            runs, stock = stock[:count], stock[count:]
             found = _best_of_each(found + self.descended(runs + self.repairs(found)))
             yield found, number > 0
             records.append(found[0].loss)

@@ -7,6 +7,7 @@ many from Jacobi rotations. Mixes and targets are (S, P, Q, K).
 from typing import Self
 
 from ...backend import Tensor, jacobi
+from ...backend.fused import permuted
 from ...backend.jacobi import times, turned
 from ...backend.linalg import partial_polar
 from ...backend.products import dot_rows
@@ -25,14 +26,12 @@ def project(sets: Tensor, loadings: Tensor) -> Tensor:
 
 def by_entry(matrices: Tensor) -> Tensor:
     """Turn (S, a, b, K) into (a, b, SK)."""
-    return matrices.swapaxes(0, 1).swapaxes(1, 2).reshape(*matrices.shape[1:3], -1)
+    return permuted(matrices, 1, 2, 0, 3).reshape(*matrices.shape[1:3], -1)
 
 
 def by_start(entries: Tensor, n_starts: int) -> Tensor:
     """Undo `by_entry`."""
-    return (
-        entries.reshape(*entries.shape[:2], n_starts, -1).swapaxes(1, 2).swapaxes(0, 1)
-    )
+    return permuted(entries.reshape(*entries.shape[:2], n_starts, -1), 2, 0, 1, 3)
 
 
 class Exact:
@@ -46,11 +45,11 @@ class Exact:
 
     def targets(self, loadings: Tensor) -> Tensor:
         """Return the A_k' X_k B."""
-        return project(self.slices, loadings).swapaxes(1, 3).swapaxes(1, 2)
+        return permuted(project(self.slices, loadings), 0, 2, 3, 1)
 
     def cross(self, mixes: Tensor) -> Tensor:
         """Return the sum of the M_k' A_k' X_k, (S, Q, J)."""
-        rows = mixes.swapaxes(1, 2).mT.reshape(len(mixes), mixes.shape[2], -1)
+        rows = permuted(mixes, 0, 2, 3, 1).reshape(len(mixes), mixes.shape[2], -1)
         return rows @ stacked_sets(self.slices)
 
     def scores(self, mixes: Tensor) -> Tensor:
