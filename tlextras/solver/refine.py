@@ -35,6 +35,7 @@ class Route:
     """How a model reaches its data. ``noise`` is the rounding error of a loss there."""
 
     noise: float
+    sweeps_are_cheap = False  # whether one on the data costs less than a round
 
     def sweep_data(self, run: Run, options: Options, to_beat: float) -> None:
         """Continue a run on the data themselves."""
@@ -67,7 +68,10 @@ def refine(
             finished += [run.shifted(None, lost) for run in group]
             continue
         run = group[0].shifted(lift(group[0].parameters), lost)
-        settle(route, run, options, best)
+        if route.sweeps_are_cheap:  # and gains nearly all that a first round would
+            once = replace(options.limited(1), n_starts=1, verbose=False)
+            route.sweep_data(run, once, inf)
+        settle(route, run, options, best, run.gain(1) if route.sweeps_are_cheap else 0)
         known = len(group[0].losses)
         if not position:  # now the data have told what was lost
             lost = run.losses[known - 1] - group[0].loss
@@ -79,14 +83,19 @@ def refine(
     return finished
 
 
-def settle(route: Route, run: Run, options: Options, to_beat: float = inf) -> None:
-    """Advance a run in place: on stand-ins while they serve, and then on the data."""
+def settle(
+    route: Route, run: Run, options: Options, to_beat: float = inf, gain: float = 0.0
+) -> None:
+    """Advance a run in place: on stand-ins while they serve, and then on the data.
+
+    ``gain`` is that of the run's last step on the data, if it has taken one.
+    """
     run.status = Status.UNFINISHED
     if (here := route.near(run.parameters, None)) is not None:
         run.correct(here.loss)
         run.parameters = here.parameters
         with Progress("refine", options) as progress:
-            _follow(route, run, here, options, to_beat, progress)
+            _follow(route, run, here, options, to_beat, gain, progress)
     if run.status is Status.UNFINISHED and (
         left := options.n_iter_max - len(run.losses)
     ):
@@ -99,9 +108,9 @@ def _follow(
     here: Nearby,
     options: Options,
     to_beat: float,
+    gain: float,
     bar: Progress,
 ) -> None:
-    gain = 0.0
     for number in range(_MOST_ROUNDS):
         known, enough = len(run.losses), options.tol * here.loss + route.noise
         if not (
@@ -121,7 +130,7 @@ def _follow(
             run.status = run.verdict(route.noise)
             return
         # Far from any swamp, the gains shrink by a steady factor or faster.
-        exhausted = trial.at_rest or trial.gain(4) <= promised / 100
+        exhausted = trial.at_rest or trial.gain(4) <= max(promised / 100, enough)
         if exhausted and promised**2 <= enough * (gain or here.loss):
             run.parameters, run.status = (
                 here.lift(trial.parameters),

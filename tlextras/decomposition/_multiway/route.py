@@ -34,6 +34,9 @@ class Moving(Route):
     def __init__(self, exact: StandIn, total: float, options: Options) -> None:
         self.exact, self.total, self.options = exact, total, options
         self._spent: Tensor = None  # the last residuals, whose memory serves again
+        self.sweeps_are_cheap = (
+            exact.data.is_complete and exact.data.storage == "memory"
+        )
         self.noise = float(np.finfo(exact.data.placement.dtype).eps) * self.total
 
     @cached_property
