@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import tlextras as tlx
 from helpers import assert_same
 from tlextras.backend import map_arrays, map_tuples
-from tlextras.solver import driver
+from tlextras.solver import batch
 
 pytestmark = [
     pytest.mark.usefixtures("on_device"),
@@ -186,9 +186,9 @@ def operations(name, size, n_starts, monkeypatch):
     """Count the operations of one sweep on the meta device, which holds no values."""
     seen = []
     with monkeypatch.context() as patch:
-        advance = driver._advance
+        advance = batch._advance
         patch.setattr(
-            driver, "_advance", lambda *args: seen.append(args) or advance(*args)
+            batch, "_advance", lambda *args: seen.append(args) or advance(*args)
         )
         FITTERS[name](gappy(size), n_starts=1, n_iter_max=1)
     sweep, state, _, tol = map_arrays(lambda tensor: tensor.to("meta"), seen[-1])

@@ -7,6 +7,7 @@ from scipy.optimize import isotonic_regression, nnls
 
 import tlextras as tlx
 from helpers import host, on_backend
+from tlextras.constraints import active_set
 from tlextras.constraints.active_set import solve_non_negative
 from tlextras.constraints.basis import i_splines
 from tlextras.testing import check_constraint
@@ -65,6 +66,21 @@ def test_the_active_set_matches_scipy(backend, rng, warm):
     np.testing.assert_allclose(
         found, [nnls(basis, target)[0] for target in targets], atol=1e-6
     )
+
+
+@pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
+def test_steps_that_only_a_gpu_takes_change_nothing(backend, rng, monkeypatch):
+    basis, start = rng.normal(size=(2, 4, 9, 5))
+    problem = on_backend(basis.mT @ basis, basis[:, 0], np.arange(5) > 0, start[:, 0])
+    solves, solve = [], active_set.solve
+    monkeypatch.setattr(active_set, "solve", lambda *a: solves.append(1) or solve(*a))
+    early = solve_non_negative(*problem, 20)
+    assert 1 < len(solves) < 20
+    solves.clear()
+    solve_non_negative(*problem[:3], early, 20)
+    assert len(solves) == 1
+    monkeypatch.setattr(type(early), "is_cpu", False)
+    assert (solve_non_negative(*problem, 20) == early).all() and len(solves) == 21
 
 
 def test_smooth_matches_scipy_on_irregular_fibres(backend, on_device, rng):

@@ -52,6 +52,33 @@ def test_a_run_that_is_nearly_done_counts_its_gain_from_its_history(known, sweep
     assert run.status is Status.CONVERGED and len(run.losses) == 1 + sweeps
 
 
+@pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
+def test_a_run_that_is_done_is_not_swept_for_a_whole_round(backend):
+    calls = []
+
+    class Counted(Shrinking):
+        def __init__(self):
+            self.total = np.array(10.0)
+
+        def __call__(self, point):
+            calls.append(1)
+            return point, 1 + point[:, 0], point[:, 0]
+
+    run, placement = Run(np.zeros(2), [1.0], [0.0]), Placement(backend, np.dtype(float))
+    run_als(
+        Counted(), [run], Options(1, 50, 1e-6, None, False, placement), rest_tol=1e-6
+    )
+    assert run.status is Status.CONVERGED and 1 <= len(calls) <= 2
+
+
+def test_a_run_that_ends_early_does_not_hold_on_to_its_batch():
+    runs = [Run(np.array([1.0, slow])) for slow in (0, 1, 2, 3)]
+    options = Options(4, 5000, 1e-12, None, False, Placement("numpy", np.dtype(float)))
+    run_als(Shrinking(), runs, options, prune=False)
+    assert len(runs[0].losses) < len(runs[1].losses)
+    assert runs[0].parameters.base.size == 2
+
+
 def test_the_batches_do_not_change_the_result(monkeypatch):
     together = tlx.parafac(DATA, 3, n_starts=5, random_state=0)
     monkeypatch.setattr(driver, "MEMORY_BUDGET", 1)

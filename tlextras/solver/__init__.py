@@ -1,9 +1,11 @@
 """The one ALS driver, and the one loop that refines a stand-in."""
 
-from .driver import Sweep, run_als, stacked, with_batch, without_batch
+from .batch import stacked, with_batch, without_batch
+from .driver import run_als
 from .options import N_ITER_MAX, TOL, Options, read_options
 from .refine import Nearby, Route, refine, settle
 from .stopping import RIVAL, SAME, Run, Status, best_run, group_runs
+from .sweep import Sweep
 from .together import run_together
 
 __all__ = [

@@ -10,9 +10,10 @@ from dataclasses import replace
 from math import inf
 from typing import Any, NamedTuple
 
-from .driver import ROUND, Progress, Sweep, run_als
+from .driver import ROUND, Progress, run_als
 from .options import Options
 from .stopping import RIVAL, SAME, Run, Status, group_runs
+from .sweep import Sweep
 
 _MOST_MINIMA = 4  # that are refined
 _MOST_ROUNDS = 30  # after which the data themselves are likely to be faster

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..backend import Tensor, to_host
 from ..backend.tree import flatten
-from .driver import Sweep, run_als
+from .driver import run_als
 from .options import Options
 from .stopping import Run
+from .sweep import Sweep
 
 
 class _Together(Sweep):

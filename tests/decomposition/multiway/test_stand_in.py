@@ -20,6 +20,19 @@ def test_the_compressed_route_finds_the_same_minimum(model, offsets):
     assert len(fit.start_losses) == 10 and (np.diff(fit.losses) <= 0).all()
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_data_with_a_gap_in_their_spectrum_need_one_round(model, monkeypatch):
+    simulate, fit_model, rank = MODELS[model]
+    data = simulate((80, 70, 90), rank, noise=0.1, random_state=0).data
+    rounds, near = [], Moving.near
+    monkeypatch.setattr(Moving, "near", lambda *args: rounds.append(1) or near(*args))
+    fit = fit_model(data, rank, n_starts=1, random_state=0)
+    assert len(rounds) == 1 and fit.converged
+    with pytest.warns(tlx.ConvergenceWarning):
+        further = fit_model(data, rank, init=fit, tol=0, n_iter_max=4)
+    assert further.loss == pytest.approx(fit.loss, rel=1e-9)
+
+
 def without_a_gap(missing):
     """Return an array whose spectrum falls slowly, as that of real data does."""
     rng, sizes = np.random.default_rng(0), (40, 36, 44)

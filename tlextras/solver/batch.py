@@ -1,0 +1,165 @@
+"""A batch of starts on one device, and its sweeps with safeguarded extrapolation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import (
+    Placement,
+    Tensor,
+    choose,
+    compiled,
+    compiles_per_shape,
+    map_tuples,
+    per_start,
+    scan,
+    to_host,
+)
+from ..backend.fused import plus_product
+from ..backend.indexing import slab
+from ..backend.linalg import eps
+from .stopping import Run
+from .sweep import Sweep
+
+
+class _State(NamedTuple):
+    current: Any
+    previous: Any
+    streak: Tensor  # (S,) accepted steps in a row
+    loss: Tensor  # (S,) the lowest so far
+    known: Tensor  # (S,) the same, but at first what a run's history says
+    size: Tensor  # (S,)
+    rest: Tensor  # (S,) one once a sweep has gained nothing worth another, else zero
+    memory: Any = None
+
+
+@compiled
+def _advance(
+    sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor | None
+) -> tuple[_State, Tensor]:
+    """Take some sweeps. Also returns their losses, sizes and rests, (n_sweeps, 3, S).
+
+    With a positive ``tol``, the rest of the round is skipped once all are at rest.
+    """
+    noise = eps(sweep.total) * sweep.total
+    slack = 8 * noise
+
+    def step(state: _State) -> _State:
+        momentum = state.streak / (state.streak + 3)
+        ahead = map_tuples(
+            lambda now, old: plus_product(now, per_start(momentum, now), now - old),
+            state.current,
+            state.previous,
+        )
+        swept, loss, squares, memory = sweep.remembering(ahead, state.memory)
+        # A rise within rounding is no reason to lose the momentum. NaN fails this.
+        accepted = loss <= plus_product(state.loss + slack, slack, state.size)
+        lowest, rest = tl.where(loss < state.loss, loss, state.loss), state.rest
+        if tol is not None:
+            resting = (state.known - loss + noise <= tol * loss) | (state.loss <= slack)
+            rest = tl.where(accepted & resting & (tol > 0), 1.0, rest)
+        return _State(
+            choose(accepted, swept, state.current),
+            state.current,
+            (state.streak + 1) * accepted,
+            lowest,
+            lowest,
+            tl.where(accepted, squares / sweep.total, state.size),
+            rest,
+            memory,
+        )
+
+    def report(state: _State) -> Tensor:
+        return tl.stack([state.loss, state.size, state.rest])
+
+    def at_rest(state: _State) -> Tensor:
+        return (state.rest > 0).all()
+
+    return scan(step, state, n_sweeps, report, None if tol is None else at_rest)
+
+
+@dataclass
+class Batch:
+    """Runs that are swept together. A slot is None once its run has ended."""
+
+    slots: list[Run | None]
+    state: _State
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], width: int, placement: Placement) -> "Batch":
+        """Stack some runs. Where shapes are compiled, copies fill up the ``width``."""
+        spare = width - len(runs) if compiles_per_shape() else 0
+        padded = [*runs, *[runs[0]] * spare]
+        known = placement.put(np.array([run.loss for run in padded]))
+        current = stacked_on(placement, [run.parameters for run in padded])
+        zero, loss = (placement.put(np.full(len(known), value)) for value in (0.0, inf))
+        slots = [*runs, *[None] * spare]
+        memory = stacked_on(placement, [run.memory for run in padded])
+        state = _State(current, current, zero, loss, known, zero, zero, memory)
+        return cls(slots, state)
+
+    def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor | None) -> None:
+        """Take some sweeps, and add them to the history of each run."""
+        memory = sweep.recall(self.state.current, self.state.memory)
+        state = self.state._replace(memory=memory)
+        self.state, history = _advance(sweep, state, n_sweeps, tol)
+        for run, (losses, sizes, rests) in zip(
+            self.slots, to_host(history).T, strict=True
+        ):
+            if run is not None:
+                run.at_rest = bool(rests[-1])
+                taken = rests.argmax() + 1 if run.at_rest else n_sweeps
+                run.losses += np.clip(losses[:taken], 0, run.loss).tolist()
+                run.sizes += sizes[:taken].tolist()
+
+    def retire(self, ended: set[int], placement: Placement) -> None:
+        """Give the runs that have ended their parameters, and free their slots."""
+        done = {
+            at: run for at, run in enumerate(self.slots) if run and id(run) in ended
+        }
+        self.slots = [None if id(run) in ended else run for run in self.slots]
+        live = [at for at, run in enumerate(self.slots) if run is not None]
+        found = self.state.current
+        if done and live and not compiles_per_shape():
+            # A view would keep all of the batch in memory.
+            found = _take(found, placement.put([*done]))
+            done = dict(enumerate(done.values()))
+            self.state = _take(self.state, placement.put(live))
+            self.slots = [self.slots[at] for at in live]
+        for at, run in done.items():
+            run.parameters = slab(found, np.array(at))
+
+
+def _take(tree: Any, index: Tensor) -> Any:
+    return map_tuples(lambda array: array[index], tree)
+
+
+@compiled
+def stacked(starts: list[Any]) -> Any:
+    """Put the parameters of some starts on a batch axis."""
+    return map_tuples(lambda *parts: tl.stack(parts), *starts)
+
+
+def stacked_on(placement: Placement, starts: list[Any]) -> Any:
+    """Stack starts, wherever each lies. Those of the host travel together."""
+
+    def joined(*parts: Tensor) -> Tensor:
+        if all(isinstance(each, np.ndarray) for each in parts):
+            return placement.put(np.stack(parts))
+        return stacked([*map(placement.put, parts)])
+
+    return map_tuples(joined, *starts)
+
+
+def with_batch(parameters: Any) -> Any:
+    """Turn one start's parameters into a batch of one."""
+    return map_tuples(lambda array: array[None], parameters)
+
+
+def without_batch(parameters: Any) -> Any:
+    """Return a batch of one as one start's parameters."""
+    return map_tuples(lambda array: array[0], parameters)
