@@ -23,7 +23,14 @@ from ..backend import (
     map_tuples,
     padded_size,
 )
-from ..backend.indexing import assemble, group_sums, positions, unstacked, window
+from ..backend.indexing import (
+    assemble,
+    blocks_of,
+    group_sums,
+    positions,
+    unstacked,
+    window,
+)
 from ..backend.linalg import any_root
 from .dense import Dense
 
@@ -64,6 +71,14 @@ class Rows(Dense):
         lengths, width = np.array([len(each) for each in sets]), sets[0].shape[1]
         rows = cls.laid_out(lengths, chunk_height(lengths, width), placement)
         return rows.holding(rows.packed(sets))
+
+    @classmethod
+    def of_array(cls, array: Tensor, placement: Placement) -> "Rows":
+        """Copy (K, N, J), whose sets are chunks as they stand."""
+        count, height, _ = shape = tuple(array.shape)
+        rows = cls.laid_out(np.full(count, height), height, placement)
+        parts = ((at, window(array, at, length)) for at, length in blocks_of(shape))
+        return rows.holding(assemble(parts, shape, placement))
 
     @classmethod
     def laid_out(cls, lengths: Array, height: int, placement: Placement) -> Self:

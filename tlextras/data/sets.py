@@ -2,12 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Placement, Tensor, compiled, fetch, is_lazy, refuse_shards
+from ..backend import (
+    Array,
+    Placement,
+    Tensor,
+    compiled,
+    dtype_of,
+    fetch,
+    is_lazy,
+    library_of,
+    refuse_shards,
+)
 from ..backend.indexing import unstacked
 from .alignment import Match, arranged_like, in_order_of
 from .blocked_rows import rows_of
@@ -155,11 +166,21 @@ def read_sets(
     like: Labels | None = None,
 ) -> Sets:
     """Check, centre and scale sets of scores. ``scale`` may give the divisors."""
-    read, labels = read_each(sets, mask, name, like)
+    refuse_shards(sets, name)
+    # In a plain array the first set speaks for all, so it need not be taken apart.
+    whole = mask is None and _is_plain_array(sets)
+    read, labels = read_each(sets[:1] if whole else sets, mask, name, like)
     placement, width = common_placement(read), read[0].shape[1]
     if isinstance(scale, np.ndarray) and len(scale) != width:
         raise ValueError(f"{name} must have {len(scale)} columns, but has {width}.")
-    rows = _read_rows(read, placement)
+    if whole:
+        rows = Rows.of_array(sets, placement.for_work(prod(sets.shape)))
+        read *= len(sets)
+    else:
+        rows = _read_rows(read, placement)
+    if not np.isfinite(rows.total) or not rows.column_sums(None).min() > 0:
+        for each in read_each(sets, mask, name, like)[0]:
+            each.read(rows.placement)  # if one is infinite or empty, this names it
     run, counts = rows.placement.run, rows.column_sums(rows.weights)
     n_obs = fetch(rows.column_sums(None))[:, 0].astype(int)
     totals = fetch(counts.sum(0)) + np.zeros(width)
@@ -198,6 +219,12 @@ def read_sets(
     )
 
 
+def _is_plain_array(sets: Any) -> bool:
+    """Tell whether the sets are one array, and not masked, mapped or labelled."""
+    plain = type(sets) is np.ndarray or library_of(sets) not in (None, "numpy")
+    return plain and sets.ndim == 3 and dtype_of(sets).kind in "fiub"
+
+
 def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
     """Put the sets into one array, beside the first if they are large."""
     site = placement.for_work(sum(len(each.values) for each in read) * read[0].shape[1])
@@ -208,11 +235,7 @@ def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
         elif each.mask is not None:
             values = site.put(each.values, as_float=True)
             sets[at] = site.run(tl.where, site.put(each.mask), values, np.nan)
-    rows = rows_of(sets, site)
-    if not np.isfinite(rows.total) or not rows.column_sums(None).min() > 0:
-        for each in read:  # if one is infinite or empty, this names it
-            each.read(site)
-    return rows
+    return rows_of(sets, site)
 
 
 @compiled
