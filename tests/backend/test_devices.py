@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import tlextras as tlx
 from helpers import assert_same
 from tlextras.backend import map_arrays, map_tuples
+from tlextras.backend.products import mode_product
 from tlextras.solver import batch
 
 pytestmark = [
@@ -24,6 +25,7 @@ pytestmark = [
 on_torch = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
 on_jax = pytest.mark.parametrize("backend", ["jax"], indirect=True)
 
+SCALAR_READS = ("_local_scalar_dense", "item", "is_nonzero")
 SPARSE = np.arange(8).reshape(2, 2, 2) % 3 > 0
 FITTERS = {
     "cp": partial(
@@ -178,7 +180,7 @@ def test_the_host_reads_once_in_ten_sweeps(backend, name, monkeypatch):
         reads.clear()
         with Recorder() as recorder:
             FITTERS[name](gappy(), n_starts=2, n_iter_max=sweeps, tol=0, random_state=0)
-        counts.append(len(reads) + recorder.calls["_local_scalar_dense"])
+        counts.append(len(reads) + sum(recorder.calls[op] for op in SCALAR_READS))
     assert counts[1] - counts[0] == 3
 
 
@@ -211,6 +213,54 @@ def test_a_sweep_needs_no_values_and_its_operations_do_not_grow(
 ):
     few, many = operations(name, 4, 2, monkeypatch), operations(name, 5, 7, monkeypatch)
     assert few == many and tl.get_backend() == "pytorch"
-    assert not {"linalg_lstsq", "linalg_eig", "nonzero", "_local_scalar_dense"} & set(
-        few
+    assert not {"linalg_lstsq", "linalg_eig", "nonzero", *SCALAR_READS} & set(few)
+
+
+@on_torch
+@each_fitter
+def test_sweeps_skip_autograd_but_results_can_enter_it(backend, name, monkeypatch):
+    modes, advance = [], batch._advance
+
+    def watched(*args):
+        modes.append(torch.is_inference_mode_enabled())
+        return advance(*args)
+
+    monkeypatch.setattr(batch, "_advance", watched)
+    fit = FITTERS[name](torch.tensor(gappy()), n_starts=2, n_iter_max=10)
+    assert modes and all(modes)
+    kinds = []
+    map_arrays(
+        lambda a: kinds.append(torch.is_tensor(a) and a.is_inference()), vars(fit)
     )
+    assert kinds and not any(kinds)
+
+
+class ByGradient(tlx.Constraint):
+    """Non-negative, as the gradient of half the squares of the positive part."""
+
+    def project(self, components):
+        if not torch.is_tensor(components):
+            return components.clip(0)
+        point = components.detach().requires_grad_()
+        return torch.autograd.grad((point.clip(0) ** 2).sum() / 2, point)[0]
+
+
+@on_torch
+@pytest.mark.parametrize("fitter", [tlx.parafac, tlx.tucker])
+def test_a_users_constraint_may_take_gradients(backend, fitter):
+    data = torch.tensor(gappy())
+    own, plain = (
+        fitter(data, 1, constraints={1: each}, n_starts=2, random_state=0)
+        for each in (ByGradient(), tlx.NonNegative())
+    )
+    assert own.loss == pytest.approx(plain.loss, rel=1e-6)
+
+
+@on_jax
+@pytest.mark.parametrize(("n_tensors", "n_starts"), [(1, 1), (1, 3), (3, 3)])
+def test_jax_contracts_a_middle_mode_without_a_copy(backend, rng, n_tensors, n_starts):
+    data, factor = rng.random((n_tensors, 30, 40, 100)), rng.random((n_starts, 2, 40))
+    product = jax.jit(partial(mode_product, mode=1)).lower(data, factor).compile()
+    expected = np.einsum("sijk,srj->sirk", data, factor)
+    np.testing.assert_allclose(product(data, factor), expected, rtol=1e-12)
+    assert product.memory_analysis().temp_size_in_bytes < data.nbytes / 2

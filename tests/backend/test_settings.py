@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import tensorly as tl
 import torch
+from threadpoolctl import ThreadpoolController
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tlextras as tlx
 from helpers import host
 from tlextras.backend import control
+from tlextras.solver import batch
 
 pytestmark = pytest.mark.usefixtures("on_device")
 on_torch = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
@@ -45,7 +47,7 @@ class Products(TorchDispatchMode):
         self.setting, self.seen = setting, set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.__name__.partition(".")[0] in ("mm", "bmm", "mv", "dot"):
+        if function.__name__.partition(".")[0] in ("mm", "bmm", "mv", "dot", "matmul"):
             self.seen.add((args[0].dtype.itemsize >= 4, self.setting()))
         return function(*args, **kwargs or {})
 
@@ -177,3 +179,23 @@ def test_a_thread_follows_the_global_backend_after_a_call():
         with tl.backend_context("pytorch"):
             tl.set_backend("pytorch")
             assert pool.submit(tl.get_backend).result() == "pytorch"
+
+
+@pytest.mark.parametrize("fitter", [tlx.parafac, partial(tlx.sca, model="ind")])
+def test_the_hosts_blas_yields_to_a_backend_for_a_while(backend, fitter, monkeypatch):
+    blas = ThreadpoolController().select(prefix="libscipy_openblas")
+    if not blas.info():
+        pytest.skip("NumPy and SciPy have no BLAS of their own here")
+
+    def threads():
+        return {each["num_threads"] for each in blas.info()}
+
+    def interrupt(*_):
+        raise InterruptedError(threads())
+
+    monkeypatch.setattr(batch, "_advance", interrupt)
+    with blas.limit(limits=2):
+        with pytest.raises(InterruptedError) as caught:
+            fitter(DATA, 2)
+        assert caught.value.args == ({2 if backend == "numpy" else 1},)
+        assert threads() == {2}

@@ -21,7 +21,7 @@ from .control import (
     skips_steps,
 )
 from .placement import HOST, Placement, fetch, refuse_shards
-from .settings import on_host, using
+from .settings import on_host, using, without_autograd
 from .tree import Node, map_arrays, map_tuples
 
 __all__ = [
@@ -50,4 +50,5 @@ __all__ = [
     "skips_steps",
     "to_host",
     "using",
+    "without_autograd",
 ]

@@ -42,7 +42,8 @@ def eye(size: int, like: Tensor) -> Tensor:
 def _kept_eye(size: int, dtype: Any, device: Any) -> Tensor:
     """Make a small one only once, since that costs more than a solve."""
     if not isinstance(dtype, np.dtype):
-        return sys.modules["torch"].eye(size, dtype=dtype, device=device)
+        with (torch := sys.modules["torch"]).inference_mode(False):  # for any later use
+            return torch.eye(size, dtype=dtype, device=device)
     identity = np.eye(size, dtype=dtype)
     identity.flags.writeable = False
     return identity
@@ -99,7 +100,8 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     if library_of(matrices) == "pytorch":
         # Unlike tl.solve, this does not read a status back from the device. The
         # expansion keeps PyTorch from taking `right` for a batch of vectors.
-        right = right.expand(*matrices.shape[:-1], -1) if right.shape[0] == 1 else right
+        if right.shape[0] == 1 < matrices.shape[0]:
+            right = right.expand(*matrices.shape[:-1], -1)
         return sys.modules["torch"].linalg.solve_ex(matrices, right).result
     return tl.solve(matrices, right)
 

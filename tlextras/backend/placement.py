@@ -12,7 +12,7 @@ import tensorly as tl
 
 from ..exceptions import warn
 from .arrays import SUPPORTED, Tensor, dtype_of, is_lazy, library_of, to_host
-from .settings import in_full_precision, using
+from .settings import in_full_precision, one_blas_thread, using
 from .tree import map_arrays
 
 # Work on fewer cells runs on the host: a device would only wait for its launches.
@@ -89,6 +89,16 @@ class Placement:
         if self.backend == "numpy" == tl.get_backend():
             return nullcontext()
         return in_full_precision(self.backend, self.device)
+
+    def with_all_cores(self) -> AbstractContextManager[Any]:
+        """Keep the host's BLAS from the cores while PyTorch or JAX works on a CPU.
+
+        Its threads spin after even a tiny call, as is each solve in a sweep of JAX.
+        On two cores that halves the speed of the large products.
+        """
+        kind = getattr(self.device, "type", getattr(self.device, "platform", "cpu"))
+        shares_cores = self.backend != "numpy" and kind == "cpu"
+        return one_blas_thread if shares_cores else nullcontext()
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Move the arrays among the arguments here, and call backend code on them."""

@@ -101,11 +101,23 @@ def mode_product(tensor: Tensor, factor: Tensor, mode: int) -> Tensor:
     elif prod(after) == 1:
         product = dot_rows(factor, tensor.reshape(batch, -1, size)).mT
     elif batch == 1 < n_starts:
-        product = factor.reshape(-1, size) @ tensor.reshape(prod(before), size, -1)
+        slabs = tensor.reshape(prod(before), size, -1)
+        product = _times_each(factor.reshape(-1, size), slabs)
         product = tl.moveaxis(product.reshape(prod(before), n_starts, rank, -1), 0, 1)
     else:
-        product = factor[:, None] @ tensor.reshape(batch, prod(before), size, -1)
+        slabs = tensor.reshape(batch, prod(before), size, -1)
+        product = _times_each(factor[:, None], slabs)
     return product.reshape(-1, *before, rank, *after)
+
+
+def _times_each(rows: Tensor, slabs: Tensor) -> Tensor:
+    """Return ``rows @ slabs``, where many slabs share their rows."""
+    if library_of(slabs) == "jax" and 4 * rows.shape[-2] <= slabs.shape[-1]:
+        # XLA would make a transposed copy of the slabs. Copies of the rows cost less.
+        jax, shape = sys.modules["jax"], (*slabs.shape[:-2], 1, 1)
+        shape = jax.numpy.broadcast_shapes(rows.shape, shape)
+        rows = jax.lax.optimization_barrier(jax.numpy.broadcast_to(rows, shape))
+    return rows @ slabs
 
 
 def expand_core(core: Tensor, factors: Sequence[Tensor | None]) -> Tensor:

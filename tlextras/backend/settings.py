@@ -1,12 +1,17 @@
-"""Settings of TensorLy, PyTorch and JAX that hold for a while, and are put back."""
+"""Settings of other libraries that hold for a while, and are put back."""
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
+import scipy.linalg  # noqa: F401 (loads the BLAS that JAX borrows)
 import tensorly as tl
+from threadpoolctl import ThreadpoolController
+
+from .tree import is_all_ours
 
 
 @contextmanager
@@ -44,28 +49,45 @@ def in_full_precision(backend: str, device: Any) -> Iterator[None]:
         yield
 
 
-_lock = threading.Lock()
-_users: list[object] = []
-_saved: list[tuple[Any, ...]] = []
+def without_autograd(work: Any) -> AbstractContextManager[Any]:
+    """Spare PyTorch its bookkeeping for gradients, a tenth of a small sweep's time.
+
+    A user's constraint among the ``work`` may take gradients, and so keeps them.
+    """
+    if tl.get_backend() == "pytorch" and is_all_ours(work):
+        return sys.modules["torch"].inference_mode()
+    return nullcontext()
+
+
+class _ForAllThreads:
+    """A setting of the whole process. Its first user makes it, and its last undoes it.
+
+    ``change`` returns the calls that undo it, each as a function and its arguments.
+    """
+
+    def __init__(self, change: Callable[[], list[tuple[Any, ...]]]) -> None:
+        self.change, self.lock, self.users = change, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.undo = self.change()
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            for setter, *arguments in [] if self.users else self.undo:
+                setter(*arguments)
 
 
 @contextmanager
 def _torch_in_full(device: Any) -> Iterator[None]:
-    """Autocast is per thread. The other switches are not, so the last user resets."""
+    """Autocast is per thread, but the other switches are not."""
     torch, kind = sys.modules["torch"], getattr(device, "type", "cpu")
-    with _lock:
-        if not _users:
-            _saved[:] = _switch_off_tf32(torch)
-        _users.append(kind)
-    try:
-        casts = _may_autocast(torch, kind)
-        with torch.autocast(kind, enabled=False) if casts else nullcontext():
-            yield
-    finally:
-        with _lock:
-            _users.pop()
-            for setter, *arguments in [] if _users else _saved:
-                setter(*arguments)
+    casts = _may_autocast(torch, kind)
+    with _no_tf32, torch.autocast(kind, enabled=False) if casts else nullcontext():
+        yield
 
 
 def _may_autocast(torch: Any, kind: str) -> bool:
@@ -74,8 +96,8 @@ def _may_autocast(torch: Any, kind: str) -> bool:
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
-def _switch_off_tf32(torch: Any) -> list[tuple[Any, ...]]:
-    """Return the calls that undo this, each as a function and its arguments."""
+def _switch_off_tf32() -> list[tuple[Any, ...]]:
+    torch = sys.modules["torch"]
     owners = [getattr(torch.backends, n) for n in ("cuda", "mkldnn")]
     switches = [each.matmul for each in owners if hasattr(each, "matmul")]
     # Since PyTorch 2.9 each library has its own switch, beside the older common one.
@@ -97,3 +119,17 @@ def _switch_off_tf32(torch: Any) -> list[tuple[Any, ...]]:
         torch.set_float32_matmul_precision("highest")
         undo.insert(0, (torch.set_float32_matmul_precision, common))
     return undo
+
+
+@cache
+def _host_blas() -> ThreadpoolController:
+    """Find the BLAS of NumPy's and SciPy's wheels. Any other may be PyTorch's too."""
+    return ThreadpoolController().select(prefix="libscipy_openblas")
+
+
+def _limit_host_blas() -> list[tuple[Any, ...]]:
+    return [(_host_blas().limit(limits=1).restore_original_limits,)]
+
+
+_no_tf32 = _ForAllThreads(_switch_off_tf32)
+one_blas_thread = _ForAllThreads(_limit_host_blas)

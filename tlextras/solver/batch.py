@@ -18,6 +18,7 @@ from ..backend import (
     per_start,
     scan,
     to_host,
+    without_autograd,
 )
 from ..backend.fused import plus_product
 from ..backend.indexing import slab
@@ -106,7 +107,8 @@ class Batch:
         """Take some sweeps, and add them to the history of each run."""
         memory = sweep.recall(self.state.current, self.state.memory)
         state = self.state._replace(memory=memory)
-        self.state, history = _advance(sweep, state, n_sweeps, tol)
+        with without_autograd(sweep):
+            self.state, history = _advance(sweep, state, n_sweeps, tol)
         for run, (losses, sizes, rests) in zip(
             self.slots, to_host(history).T, strict=True
         ):

@@ -46,7 +46,8 @@ def run_als(
     placement = options.site(sweep.work())
     noise, total = sweep.noise(options), float(sweep.total)
     width = batch_width(sweep, len(runs), placement)
-    with placement.active(), Progress(stage, options) as progress:
+    progress = Progress(stage, options)
+    with placement.active(), placement.with_all_cores(), progress:
         sweep = map_arrays(placement.put, sweep).prepared(width)
         batches = [
             Batch.of(runs[at : at + width], width, placement)

@@ -66,8 +66,9 @@ class TensorTask(Task[AnyFit]):
 
     def fit(self) -> AnyFit:
         """Search, and return the result."""
-        exact = StandIn.of(self.problem.data, self.model)
-        return self._result(*search(exact, self.problem, self.start, self.options))
+        with self.problem.data.placement.with_all_cores():
+            exact = StandIn.of(self.problem.data, self.model)
+            return self._result(*search(exact, self.problem, self.start, self.options))
 
     def single(self) -> Single | None:
         """Return the run from ``init`` on the data themselves."""

@@ -49,12 +49,14 @@ class SetsTask(Task[SCAFit]):
 
     def fit(self) -> SCAFit:
         """Search, and return the result."""
+        with self.sets.rows.placement.with_all_cores():
+            return self._result(self._search())
+
+    def _search(self) -> list[Run]:
         if self.structure.model != "p":
-            runs = search(self.sweep, self.sets.n_obs, self.start, self.options)
-        else:
-            rank, sweep = self.structure.ranks[1], Pooled(self.stack, self.sweep.rules)
-            runs = search_pooled(sweep, rank, self.start, self.options)
-        return self._result(runs)
+            return search(self.sweep, self.sets.n_obs, self.start, self.options)
+        rank, sweep = self.structure.ranks[1], Pooled(self.stack, self.sweep.rules)
+        return search_pooled(sweep, rank, self.start, self.options)
 
     def look_around(self) -> None:
         """Let each set try other weights, of which several may fit about equally."""
