@@ -13,6 +13,8 @@ import tensorly as tl
 
 from .arrays import Tensor, library_of
 
+_CACHED = 2**22  # cells, beyond which a product waits for memory
+
 
 class Implicit:
     """A tensor that all starts share, and that is formed only once it is contracted."""
@@ -78,6 +80,8 @@ def dot_rows(rows: Tensor, others: Tensor) -> Tensor:
     if library_of(flat) == "jax":
         # XLA is three times faster this way round, if kept from turning it back.
         product = sys.modules["jax"].lax.optimization_barrier(others[0] @ flat.mT).mT
+    elif library_of(flat) == "pytorch" and others.numel() > _CACHED:
+        product = (others[0] @ flat.mT).mT.contiguous()  # and its BLAS up to twice
     else:
         product = flat @ others[0].mT
     return product.reshape(rows.shape[0], rows.shape[1], -1)
@@ -163,7 +167,8 @@ def contract_group(tensor: Tensor, factors: Sequence[Tensor], leading: bool) -> 
     rows = khatri_rao(factors)
     batch, size = tensor.shape[0], rows.shape[-1]
     if leading:
-        return apply_rows(rows, tensor.reshape(batch, size, -1))
+        merged = tensor.reshape(batch, size, *tensor.shape[len(factors) + 1 :])
+        return mode_product(merged, rows, 0).reshape(*rows.shape[:2], -1)
     return dot_rows(rows, tensor.reshape(batch, -1, size))
 
 
