@@ -12,6 +12,7 @@ import tensorly as tl
 
 from .arrays import Tensor, library_of
 from .control import compiled
+from .fused import plus_product
 
 _EPS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
 
@@ -106,16 +107,16 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     return tl.solve(matrices, right)
 
 
-def ridge_for(gram: Tensor) -> Tensor:
-    """Return the multiple of the identity that makes ``gram`` safe to solve."""
-    rank = gram.shape[-1]
-    size = damping(gram) / rank * abs(diagonal(gram).sum(-1)) + tiny(gram)
-    return size[..., None, None] * eye(rank, gram)
+def damped(gram: Tensor, like: Tensor | None = None) -> Tensor:
+    """Add the least ridge that makes a matrix ``like`` this one safe to solve."""
+    rank, trace = gram.shape[-1], diagonal(gram if like is None else like).sum(-1)
+    size = damping(gram) / rank * abs(trace) + tiny(gram)
+    return plus_product(gram, size.reshape(*size.shape, 1, 1), eye(rank, gram))
 
 
 def solve_gram(gram: Tensor, right: Tensor) -> Tensor:
     """Solve normal equations; where they are singular, with the least norm."""
-    return solve(gram + ridge_for(gram), right)
+    return solve(damped(gram), right)
 
 
 def symmetric_root(gram: Tensor) -> Tensor:

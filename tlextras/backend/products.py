@@ -81,7 +81,8 @@ def dot_rows(rows: Tensor, others: Tensor) -> Tensor:
         # XLA is three times faster this way round, if kept from turning it back.
         product = sys.modules["jax"].lax.optimization_barrier(others[0] @ flat.mT).mT
     elif library_of(flat) == "pytorch" and others.numel() > _CACHED:
-        product = (others[0] @ flat.mT).mT.contiguous()  # and its BLAS up to twice
+        # On data beyond the cache, its BLAS is up to twice as fast this way round.
+        product = (others[0] @ flat.mT).mT.contiguous()
     else:
         product = flat @ others[0].mT
     return product.reshape(rows.shape[0], rows.shape[1], -1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Tensor, repeat_until
-from ..backend.linalg import eps, eye, highest, ridge_for, solve, tiny
+from ..backend.linalg import damped, eps, eye, highest, solve, tiny
 
 
 class _State(NamedTuple):
@@ -33,7 +33,7 @@ def solve_non_negative(
     n_steps : int
         The largest number of solves.
     """
-    hessian = hessian + ridge_for(hessian)
+    hessian = damped(hessian)
     identity = eye(hessian.shape[-1], hessian)
     linear, start, bounded = linear[..., None], start[..., None], bounded[:, None]
     slack = 32 * eps(linear) * highest(abs(linear), 1)

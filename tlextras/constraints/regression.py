@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..backend import Tensor
-from ..backend.linalg import inner, mean_last, ridge_for, solve, solve_gram
+from ..backend.linalg import damped, inner, mean_last, solve, solve_gram
 
 
 class Regression(NamedTuple):
@@ -56,14 +56,14 @@ class Regression(NamedTuple):
     def solve_means(self, right: Tensor) -> Tensor:
         """Solve ``mean_gram`` for (S, R, 1), with the least norm if it is singular."""
         assert self.mean_gram is not None
-        damped = self.mean_gram + ridge_for(self.gram)
+        gram = damped(self.mean_gram, self.gram)
         # The second solve removes what rounding puts into the null space.
-        return solve(damped, self.mean_gram @ solve(damped, right))
+        return solve(gram, self.mean_gram @ solve(gram, right))
 
     def minimiser(self) -> Tensor:
         """Return the best factor when nothing constrains it."""
         if self.level_grams is not None:
-            grams = self.level_grams + ridge_for(self.gram)[:, None]
+            grams = damped(self.level_grams, self.gram[:, None])
             return solve(grams, self.cross.mT[..., None])[..., 0].mT
         if self.mean_gram is None:
             return solve_gram(self.gram, self.cross)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple
 
+from ..backend import Placement
 from ..solver import Options, Run, Sweep, run_together
 from ._result import AnyFit
 
@@ -19,9 +20,14 @@ class Task(Generic[AnyFit]):
     """What `parafac`, `tucker` and `sca` make of their arguments."""
 
     options: Options
+    site: Placement  # of the data
 
     def fit(self) -> AnyFit:
         """Search, and return the result."""
+        with self.site.with_all_cores():
+            return self._fit()
+
+    def _fit(self) -> AnyFit:
         raise NotImplementedError
 
     def look_around(self) -> None:

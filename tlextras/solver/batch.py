@@ -18,7 +18,6 @@ from ..backend import (
     per_start,
     scan,
     to_host,
-    without_autograd,
 )
 from ..backend.fused import plus_product
 from ..backend.indexing import slab
@@ -107,8 +106,7 @@ class Batch:
         """Take some sweeps, and add them to the history of each run."""
         memory = sweep.recall(self.state.current, self.state.memory)
         state = self.state._replace(memory=memory)
-        with without_autograd(sweep):
-            self.state, history = _advance(sweep, state, n_sweeps, tol)
+        self.state, history = _advance(sweep, state, n_sweeps, tol)
         for run, (losses, sizes, rests) in zip(
             self.slots, to_host(history).T, strict=True
         ):

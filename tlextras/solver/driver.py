@@ -9,6 +9,7 @@ from ..backend import (
     Placement,
     map_arrays,
     skips_steps,
+    without_autograd,
 )
 from .batch import Batch
 from .options import Options
@@ -54,14 +55,15 @@ def run_als(
             for at in range(0, len(runs), width)
         ]
         tols = [placement.put(tol) if rest_tol else None for tol in (rest_tol, 0.0)]
-        live, n_swept = list(runs), 0
+        live, n_swept, sweeping = list(runs), 0, without_autograd(sweep)
         while live:
             n_sweeps = min(ROUND - n_swept % ROUND, options.n_iter_max - n_swept)
             if rest_tol and not n_swept and not skips_steps():
                 n_sweeps = min(n_sweeps, _GLANCE)
             n_swept += n_sweeps
-            for batch in batches:
-                batch.advance(sweep, n_sweeps, tols[n_swept > ROUND])
+            with sweeping:
+                for batch in batches:
+                    batch.advance(sweep, n_sweeps, tols[n_swept > ROUND])
             best = min(to_beat, *(run.loss for run in runs))
             for run in live:
                 rival = best if prune else inf

@@ -44,9 +44,13 @@ class CP(Model):
         """Update every factor once, with the weights in it."""
         core, factors = parameters.core, list(parameters.factors)
         blocks, cut = self.blocks_for(weights), split_modes(self.shape)
-        parts = [self.parts(factor, blocks) for factor in factors]
-        short = list(map(self.short, factors, range(len(factors))))
         free, ridge = self.free_modes() or [0], self.ridge
+        # No update meets the first free factor as it is, nor the last as it will be.
+        parts = [
+            self.parts(None if m == free[0] else f, blocks)
+            for m, f in enumerate(factors)
+        ]
+        short = list(map(self.short, factors, range(len(factors))))
         ridge = None if ridge is None else ridge * eye(core.shape[1], core)[None]
         for own, other in (
             (slice(cut), slice(cut, None)),
@@ -73,14 +77,15 @@ class CP(Model):
                 problem = problem.plus(ridge)
                 if isinstance(self.updaters[mode], Fixed):
                     core = _best_weights(problem, factors[mode])
+                    factor = core[..., None] * factors[mode]
                 else:
                     current = core[..., None] * factors[mode]
                     factor = self.updaters[mode].update(current, problem)
                     factors[mode], core = unit_rows(factor, self.spares[mode])
+                if mode != free[-1]:
                     parts[mode] = self.parts(factors[mode], blocks)
                     short[mode] = self.short(factors[mode], mode)
-        value = problem.value(core[..., None] * factors[free[-1]])
-        return Parameters(core, tuple(factors)), value
+        return Parameters(core, tuple(factors)), problem.value(factor)
 
     def squares(self, parameters: Parameters) -> Tensor:
         """Return the sum of the squared weights."""

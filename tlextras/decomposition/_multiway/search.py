@@ -49,7 +49,7 @@ class TensorTask(Task[AnyFit]):
         build: Callable[..., AnyFit],
     ) -> None:
         self.model = model.with_ridge(problem.swept_ridge())
-        self.problem, self.build = problem, build
+        self.problem, self.build, self.site = problem, build, problem.data.placement
         rugged = not all(u.linear or isinstance(u, Fixed) for u in model.updaters)
         rugged |= bool(model.terms) if model.diagonal else model.core_mask is not None
         rugged |= model.non_negative
@@ -64,11 +64,9 @@ class TensorTask(Task[AnyFit]):
             given = read_beside(init, "init", problem.labels, as_start=True)[:2]
             self.start = as_parameters(given, model, problem.unit, "init")
 
-    def fit(self) -> AnyFit:
-        """Search, and return the result."""
-        with self.problem.data.placement.with_all_cores():
-            exact = StandIn.of(self.problem.data, self.model)
-            return self._result(*search(exact, self.problem, self.start, self.options))
+    def _fit(self) -> AnyFit:
+        exact = StandIn.of(self.problem.data, self.model)
+        return self._result(*search(exact, self.problem, self.start, self.options))
 
     def single(self) -> Single | None:
         """Return the run from ``init`` on the data themselves."""

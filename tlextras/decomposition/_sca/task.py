@@ -38,6 +38,7 @@ class SetsTask(Task[SCAFit]):
         self.options = read_options(
             **run, default_starts=16 if init is None else 1, placement=sets.placement
         )
+        self.site = sets.rows.placement
         self.stack = stack = Stack.of(sets.rows, sets.centred)
         structure = structure.under(constraints, ridge, sets, stack)
         if (short := structure.ranks[0] - min(sets.rows.lengths)) > 0:
@@ -47,10 +48,8 @@ class SetsTask(Task[SCAFit]):
         self.sets, self.structure, self.sweep = sets, structure, structure.sweep(stack)
         self.start = None if init is None else read_init(init, sets, structure, stack)
 
-    def fit(self) -> SCAFit:
-        """Search, and return the result."""
-        with self.sets.rows.placement.with_all_cores():
-            return self._result(self._search())
+    def _fit(self) -> SCAFit:
+        return self._result(self._search())
 
     def _search(self) -> list[Run]:
         if self.structure.model != "p":
