@@ -6,6 +6,14 @@ from cases import MODELS, with_gaps
 from tlextras.decomposition._multiway.route import Moving
 
 
+@pytest.fixture
+def rounds(monkeypatch):
+    """A list that gets an entry for each move of a stand-in."""
+    found, near = [], Moving.near
+    monkeypatch.setattr(Moving, "near", lambda *args: found.append(1) or near(*args))
+    return found
+
+
 @pytest.mark.parametrize("offsets", [[], [1], [(0, 1), 2]], ids=str)
 @pytest.mark.parametrize("model", MODELS)
 def test_the_compressed_route_finds_the_same_minimum(model, offsets):
@@ -21,11 +29,9 @@ def test_the_compressed_route_finds_the_same_minimum(model, offsets):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_data_with_a_gap_in_their_spectrum_need_one_round(model, monkeypatch):
+def test_data_with_a_gap_in_their_spectrum_need_one_round(model, rounds):
     simulate, fit_model, rank = MODELS[model]
     data = simulate((80, 70, 90), rank, noise=0.1, random_state=0).data
-    rounds, near = [], Moving.near
-    monkeypatch.setattr(Moving, "near", lambda *args: rounds.append(1) or near(*args))
     fit = fit_model(data, rank, n_starts=1, random_state=0)
     assert len(rounds) == 1 and fit.converged
     with pytest.warns(tlx.ConvergenceWarning):
@@ -42,7 +48,7 @@ def without_a_gap(missing):
 
 
 @pytest.mark.filterwarnings("ignore::tlextras.ConvergenceWarning")
-@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize(("missing", "moves"), [(0, False), (0, True), (0.1, True)])
 @pytest.mark.parametrize(
     "options",
     [
@@ -56,13 +62,13 @@ def without_a_gap(missing):
 )
 @pytest.mark.parametrize("model", MODELS)
 def test_sweeps_on_the_data_cannot_improve_the_result(
-    model, options, missing, monkeypatch
+    model, options, missing, moves, rounds, monkeypatch
 ):
+    if moves and not missing:  # as for a larger array
+        monkeypatch.setattr("tlextras.decomposition._multiway.route._WORTH_MOVING", 0)
     (_, fit_model, rank), data = MODELS[model], without_a_gap(missing)
-    rounds, near = [], Moving.near
-    monkeypatch.setattr(Moving, "near", lambda *args: rounds.append(1) or near(*args))
     fit = fit_model(data, rank, random_state=0, **options)
-    assert rounds and fit.converged
+    assert bool(rounds) == moves and fit.converged
     assert fit.loss == pytest.approx(np.nansum((data - fit.to_tensor()) ** 2))
     rounds.clear()
     further = fit_model(data, rank, init=fit, tol=0, n_iter_max=100, **options)

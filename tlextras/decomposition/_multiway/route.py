@@ -1,4 +1,4 @@
-"""The stand-in that moves with a CP or Tucker solution."""
+"""The ways from the first stand-in of a CP or Tucker fit to its data."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -26,17 +26,24 @@ from .sweep import Direct, sweep_for
 
 _EVEN = 0.95  # of the mean share of observed cells: slabs above it need no exact step
 _SWEEPS = 100  # of a stand-in in a careful round
+# Complete cells below which one run sweeps the data about as fast as a stand-in. Rounds
+# would only cost it its momentum.
+_WORTH_MOVING = 200_000
 
 
-class Moving(Route):
-    """The way to the ``exact`` data. ``total`` is that before they were compressed."""
+def route_for(exact: StandIn, total: float, options: Options) -> "Straight":
+    """Return the quickest way to the data."""
+    if exact.data.storage == "blocks":
+        return Distant(exact, total, options)
+    small = exact.data.is_complete and exact.data.size < _WORTH_MOVING
+    return (Straight if small else Moving)(exact, total, options)
+
+
+class Straight(Route):
+    """Sweeps of the ``exact`` data. ``total`` is that before they were compressed."""
 
     def __init__(self, exact: StandIn, total: float, options: Options) -> None:
         self.exact, self.total, self.options = exact, total, options
-        self._spent: Tensor = None  # the last residuals, whose memory serves again
-        self.sweeps_are_cheap = (
-            exact.data.is_complete and exact.data.storage == "memory"
-        )
         self.noise = float(np.finfo(exact.data.placement.dtype).eps) * self.total
 
     @cached_property
@@ -60,6 +67,17 @@ class Moving(Route):
             sweep, [run], options, stage="polish", to_beat=to_beat, rest_tol=options.tol
         )
         run.parameters = exact.lift(sweep.unwrap(run.parameters))
+
+
+class Moving(Straight):
+    """A stand-in that moves with the solution."""
+
+    _spent: Tensor = None  # the last residuals, whose memory serves again
+
+    def __init__(self, exact: StandIn, total: float, options: Options) -> None:
+        super().__init__(exact, total, options)
+        data = exact.data
+        self.sweeps_are_cheap = data.is_complete and data.storage == "memory"
 
     def near(self, parameters: Parameters, last: Nearby | None) -> Nearby:
         """Compress the data around a solution, whose values fill the missing cells."""

@@ -29,7 +29,7 @@ from .identification import identify
 from .model import Model, Parameters
 from .problem import Problem
 from .remedy import remedy_for
-from .route import Distant, Moving
+from .route import Straight, route_for
 from .stand_in import StandIn
 from .starts import draw_starts
 from .sweep import Direct, sweep_for
@@ -117,7 +117,7 @@ def search(
     # With few sweeps allowed, or a set number of them, all go to the data.
     patient = options.n_iter_max >= 50 and options.tol > 0
     if data.storage == "blocks" or (patient and exact.is_large() and exact.can_fill()):
-        route = (Distant if data.storage == "blocks" else Moving)(exact, total, options)
+        route = route_for(exact, total, options)
         runs = _through_stand_ins(route, init, count, options)
         return best_run(runs, route.noise), runs
     lost = max(0.0, total - data.total)
@@ -150,7 +150,7 @@ def _likeness(model: Model, first: Parameters, second: Parameters) -> float:
 
 
 def _through_stand_ins(
-    route: Moving, init: Parameters | None, count: int, options: Options
+    route: Straight, init: Parameters | None, count: int, options: Options
 ) -> list[Run]:
     runs = []
     if init is not None:  # one sweep makes it obey the constraints
