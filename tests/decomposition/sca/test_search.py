@@ -6,6 +6,7 @@ import datasets
 import tlextras as tlx
 from helpers import host, on_backend
 from tlextras.backend import jacobi
+from tlextras.decomposition._sca.explorer import Explorer
 
 ROWS = (20, 35, 14, 40)
 
@@ -157,6 +158,19 @@ def test_weights_of_both_signs_are_found(rng, n_sets):
     sets = bases @ core * weights[:, None] @ loadings.T
     fit = tlx.sca(list(sets), 3, model="pf2", center=False, random_state=0)
     assert fit.fit_percent > 100 - 1e-6
+
+
+def test_near_an_exact_fit_a_majority_ends_the_search(monkeypatch, rng):
+    exact = tlx.simulate.sca([200] * 10, 8, (3, 3, 2), random_state=0).data
+    sets = [rng.normal(size=(200, 200)) @ each for each in exact]
+    calls, repairs = [], Explorer.repairs
+    monkeypatch.setattr(Explorer, "repairs", lambda *a: calls.append(1) or repairs(*a))
+    fit, early = tlx.sca(sets, (3, 3, 2), random_state=0), len(calls)
+    monkeypatch.setattr(Explorer, "is_decided", lambda *_: False)
+    patient = tlx.sca(sets, (3, 3, 2), random_state=0)
+    assert 99 < fit.fit_percent < 99.99 and fit.n_best_starts > 8
+    assert fit.loss == pytest.approx(patient.loss, rel=1e-7)
+    assert 0 < 2 * early < len(calls) - early
 
 
 @pytest.mark.filterwarnings("ignore::tlextras.DegeneracyWarning")

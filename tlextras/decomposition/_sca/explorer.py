@@ -9,7 +9,9 @@ Annealing leads many candidates into one valley, which may be the wrong one. So 
 first generation goes without it, and agreement counts only after some copies.
 
 A copy counts for the start that it comes from, so starts stay independent. The search
-ends early if three of them agree, or if one fits as well as SCA-P.
+ends early if three of them agree, or if one fits as well as SCA-P. Near an exact fit,
+as many as six of sixteen may agree on a wrong minimum. There three count only after
+three attempts, but a majority counts at once.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,6 +29,8 @@ _QUICK: Schedule = ((0.999, 30),)  # under a mask with few sets
 _FREE: Schedule = ((1, 40), (0.98, 10))  # near an exact fit, where any discount is much
 _WITH_FRESH, _GENERATIONS, _PATIENCE = 8, 11, 4
 _ATTEMPTS, _REPAIRS = 20, 5  # near an exact fit, and the generations in each
+_CROWD = 9  # starts, at least, in a majority that is trusted there
+_NEGLIGIBLE = 1e-8  # share of the data, for which no fourth attempt is made
 _TRIED = 6 * SAME  # within which two losses, not yet at rest, count as one
 
 # The best run of each start so far, best first, and whether agreement counts yet.
@@ -112,12 +116,15 @@ class Explorer(Moves):
         for attempt in range(_ATTEMPTS):
             for left in reversed(range(_REPAIRS)):
                 runs = _best_of_each(runs + self.descended(self.repairs(runs)))
-                yield (found := _best_of_each(found + runs)), attempt > 1 and not left
+                found = _best_of_each(found + runs)
+                yield found, (attempt > 1 and not left) or self.is_decided(found)
+            if attempt > 1 and self.is_optimal(found[0], _NEGLIGIBLE):
+                return
             runs = self.fresh(len(found))
             runs = self.descended(
                 self.loosened(runs, 80) if attempt % 2 else self.annealed(runs, _FREE)
             )
-            yield (found := _best_of_each(found + runs)), False
+            yield (found := _best_of_each(found + runs)), self.is_decided(found)
 
     def fresh(self, count: int) -> list[Run]:
         """Return a random candidate for each start."""
@@ -145,21 +152,24 @@ class Explorer(Moves):
         self.advance(best[:3], 10 if self.coupled else 40, tol=1e-6)
         return _ranked(best)
 
-    def is_optimal(self, run: Run) -> bool:
-        """Tell whether a run fits as well as SCA-P."""
+    def is_optimal(self, run: Run, share: float = 1e-9) -> bool:
+        """Tell whether a run fits as well as SCA-P, but for a share of the data."""
         rounding = 8 * np.finfo(self.options.placement.dtype).eps * self.sweep.total
-        return bool(run.loss <= self.bound + 1e-9 * self.sweep.total + rounding)
+        return bool(run.loss <= self.bound + share * self.sweep.total + rounding)
 
     def is_close(self, run: Run) -> bool:
         """Tell whether a run is near an exact fit, which the data seem to allow."""
         return bool(2 * self.bound < run.loss < 1e-2 * self.sweep.total)
 
-    def is_agreed(self, ranked: list[Run]) -> bool:
-        """Tell whether three starts have found the best minimum, or all there are."""
-        best = ranked[0].loss
-        return ranked[:3][-1].loss <= best + max(
-            SAME * best, 1e-4 * (best - self.bound)
-        )
+    def is_agreed(self, ranked: list[Run], count: int = 3) -> bool:
+        """Tell whether so many starts have found the best minimum, or all there are."""
+        best, last = ranked[0].loss, ranked[:count][-1].loss
+        return last <= best + max(SAME * best, 1e-4 * (best - self.bound))
+
+    def is_decided(self, ranked: list[Run]) -> bool:
+        """Tell whether most starts, and not just a few, have found the best minimum."""
+        count = max(_CROWD, len(ranked) // 2 + 1)
+        return len(ranked) >= count and self.is_agreed(ranked, count)
 
 
 def _ranked(runs: Iterable[Run]) -> list[Run]:
