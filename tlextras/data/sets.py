@@ -175,9 +175,10 @@ def read_sets(
         raise ValueError(f"{name} must have {len(scale)} columns, but has {width}.")
     if whole:
         rows = Rows.of_array(sets, placement.for_work(prod(sets.shape)))
-        read *= len(sets)
+        row_labels: tuple[Array | None, ...] = (None,) * len(sets)
     else:
         rows = _read_rows(read, placement)
+        row_labels = tuple(cells.labels.levels[0] for cells in read)
     if not np.isfinite(rows.total) or not rows.column_sums(None).min() > 0:
         for each in read_each(sets, mask, name, like)[0]:
             each.read(rows.placement)  # if one is infinite or empty, this names it
@@ -192,10 +193,8 @@ def read_sets(
     largest, dtype = rows.level_largest(2), rows.placement.dtype
     safe_unit(float(largest.max()), name)
     sizes = power_of_two(largest, dtype)
-    rows, means = (
-        rows.scaled(1 / sizes),
-        rows.placement.put(np.zeros((len(read), width))),
-    )
+    rows = rows.scaled(1 / sizes)
+    means = rows.placement.put(np.zeros((len(n_obs), width)))
     # In float32 a second pass wins back the digits that the first loses.
     for _ in range(center * 8 // dtype.itemsize):
         step = run(_means, rows.column_sums(rows.values), counts)
@@ -213,7 +212,6 @@ def read_sets(
         scales = np.where(varies, spreads, 1)
     unit = safe_unit(float((spreads / scales)[varies].max()), name)
     rows = rows.scaled(np.where(varies, sizes / scales / unit, 0))
-    row_labels = tuple(cells.labels.levels[0] for cells in read)
     return Sets(
         rows, n_obs, means, scales, unit, labels, row_labels, placement, True, center
     )
