@@ -100,15 +100,16 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
         yield f"{name} memory, ten times the data", memory[0] / memory[1]
 
     t3, count = partial(tlx.sca, rank=(4, 4, 3)), 100 // shrink
+    sweep = partial(sweep, sweeps=200)  # fewer are lost in the time to read the sets
     small = sets(count, 1000)
-    base = sweep(t3, small, sweeps=200)
+    base = sweep(t3, small)
     yield (
         "SCA-T3 sweep, 1,000 rows per set / 100",
-        base / sweep(t3, sets(count, 100), sweeps=200),
+        base / sweep(t3, sets(count, 100)),
     )
     yield (
         "SCA-T3 sweep with a ridge / plain",
-        sweep(partial(t3, ridge=0.01), small, sweeps=200) / base,
+        sweep(partial(t3, ridge=0.01), small) / base,
     )
     large = sets(10 * count, 1000)
     yield f"SCA-T3 sweep, {10 * count} sets / {count}", sweep(t3, large) / base
