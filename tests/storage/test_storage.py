@@ -11,6 +11,7 @@ import tensorly as tl
 
 import tlextras as tlx
 from helpers import assert_same, host, model_values, running_on
+from tlextras.decomposition import CompositeFit
 
 # Files of every released format. They must open for good, so never write them anew.
 SAVED = Path(__file__).parents[1] / "saved"
@@ -25,9 +26,9 @@ FIT = tlx.parafac(np.arange(24.0).reshape(2, 3, 4), 1, random_state=0)
 @pytest.mark.parametrize("name", EXPECTED)
 def test_files_of_earlier_versions_open(backend, name, tmp_path):
     fit, expected = tlx.load(SAVED / name), EXPECTED[name]
-    assert (
-        tl.is_tensor(fit.fit_per_term) and fit.n_parameters == expected["n_parameters"]
-    )
+    parts = fit._parts() if isinstance(fit, CompositeFit) else [fit]
+    assert all(tl.is_tensor(part.fit_per_term) for part in parts)
+    assert fit.n_parameters == expected["n_parameters"]
     assert (
         fit.fit_percent == expected["fit_percent"]
         and list(fit.labels.names) == expected["names"]
@@ -48,6 +49,33 @@ def test_files_of_earlier_versions_open(backend, name, tmp_path):
     tlx.save(fit, tmp_path / "again")
     with running_on("numpy"):
         assert_same(tlx.load(tmp_path / "again"), fit)
+
+
+def digest(array):
+    """Return one number that depends on every entry, and on its place."""
+    flat = np.asarray(array, float).ravel()
+    return np.nansum(flat * np.cos(np.arange(flat.size)))
+
+
+@pytest.mark.parametrize("name", [n for n in EXPECTED if n.startswith("v3")])
+def test_files_of_version_3_open_whole(name):
+    fit, expected = tlx.load(SAVED / name), EXPECTED[name]
+    assert type(fit).__name__ == expected["class"]
+    for attribute, value in expected["attributes"].items():
+        assert getattr(fit, attribute) == value
+    arrays = fit.to_xarray()
+    for variable, value in expected["arrays"].items():
+        assert digest(arrays[variable]) == pytest.approx(value, rel=1e-5, abs=1e-9)
+    assert (fit.mask is not None) == ("n_seen" in expected)
+    if fit.mask is not None:
+        masks = fit.mask if isinstance(fit.mask, tuple) else [fit.mask]
+        assert sum(np.nansum(np.asarray(each)) for each in masks) == expected["n_seen"]
+    if "spline" in expected:
+        mode, knots, times, curves = expected["spline"].values()
+        if isinstance(times[0], str):
+            times = np.array(times, "datetime64[D]")
+        np.testing.assert_allclose(fit.constraints[mode].knot_positions(), knots)
+        np.testing.assert_allclose(fit.curves(mode, times), curves, atol=1e-12)
 
 
 def rewritten(path, name, content):
