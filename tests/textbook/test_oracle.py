@@ -14,6 +14,7 @@ import tlextras as tlx
 from helpers import host, model_values, settled
 from tlextras import textbook
 from tlextras.testing import strategies as draw
+from tlextras.textbook._als import pseudoinverse
 
 pytestmark = [
     pytest.mark.long_on("jax"),
@@ -232,3 +233,12 @@ def test_gradients_are_those_of_finite_differences(backend, function):
     assert torch.autograd.gradcheck(
         function, torch.tensor(data, requires_grad=True), fast_mode=True
     )
+
+
+@pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
+def test_a_singular_regression_has_gradients(backend, rng):
+    def fitted(left, right):
+        return pseudoinverse(torch.nn.functional.pad(left @ right, (0, 2)))
+
+    parts = [torch.tensor(rng.normal(size=size)) for size in ((6, 2), (2, 3))]
+    assert torch.autograd.gradcheck(fitted, [each.requires_grad_() for each in parts])

@@ -14,9 +14,36 @@ Tensor: TypeAlias = Any
 Model: TypeAlias = tuple[Tensor | None, list[Tensor]]
 
 
+def as_float(tensor: Tensor) -> Tensor:
+    """Give integers the backend's default precision. Floats keep their own."""
+    return 1.0 * tensor
+
+
+def pseudoinverse(matrix: Tensor) -> Tensor:
+    """Return the Moore-Penrose inverse, by a complete orthogonal decomposition.
+
+    ``tl.lstsq`` does not run on a GPU, and singular vectors have no gradient where
+    their values are equal. So the SVD only tells the rank.
+    """
+    (n_rows, n_columns), context = tl.shape(matrix), tl.context(matrix)
+    q, r = tl.qr(matrix)
+    values = tl.svd(r, full_matrices=False)[1]
+    rounding = 4 * (n_rows + n_columns) ** 0.5 * tl.eps(matrix.dtype) * values[0]
+    if n_rows >= n_columns and values[-1] > rounding:
+        return tl.solve(r, tl.transpose(q))
+    if not values[0] > 0:
+        return 0 * tl.transpose(matrix)
+    # As many random mixtures of the columns as the rank is have the columns' span.
+    rank = int(tl.sum(tl.where(values > rounding, tl.sign(values), 0 * values)))
+    mixtures = tl.check_random_state(0).standard_normal((n_columns, rank))
+    left = tl.qr(tl.dot(matrix, tl.tensor(mixtures, **context)))[0]
+    right, triangle = tl.qr(tl.dot(tl.transpose(matrix), left))
+    return tl.dot(right, tl.solve(tl.transpose(triangle), tl.transpose(left)))
+
+
 def regress(targets: Tensor, design: Tensor) -> Tensor:
     """Return the W of least norm that minimises ``||targets - W design||``."""
-    return tl.transpose(tl.lstsq(tl.transpose(design), tl.transpose(targets))[0])
+    return tl.dot(targets, tl.transpose(pseudoinverse(tl.transpose(design))))
 
 
 def design_matrix(core: Tensor | None, factors: list[Tensor], mode: int) -> Tensor:
@@ -35,8 +62,7 @@ def residuals(tensor: Tensor, core: Tensor | None, factors: list[Tensor]) -> Ten
 def update_core(tensor: Tensor, factors: list[Tensor]) -> Tensor:
     """Return the least-squares core: the tensor times each factor's pseudoinverse."""
     for mode, factor in enumerate(factors):
-        identity = tl.eye(tl.shape(factor)[1], **tl.context(factor))
-        tensor = mode_dot(tensor, regress(identity, factor), mode)
+        tensor = mode_dot(tensor, pseudoinverse(factor), mode)
     return tensor
 
 

@@ -60,6 +60,7 @@ def _fit(
 ) -> tuple[als.Model, Offsets]:
     if len(set(modes) & set(range(tl.ndim(tensor)))) < len(modes):
         raise ValueError(f"modes must list different modes of tensor, not {modes}.")
+    tensor = als.as_float(tensor)
     tensor_rest = split_offsets(tensor, modes)[1]
     core, factors = als.initialize(tensor_rest, rank, **start)
     losses = []

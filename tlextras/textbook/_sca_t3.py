@@ -109,6 +109,7 @@ def sca_t3(
     >>> [round(abs(float(each)), 2) for each in loadings[:, 0]]
     [0.6, 0.8]
     """
+    slices = [als.as_float(x) for x in slices]
     n_rows, widths = zip(*map(tl.shape, slices), strict=True)
     total = sum(tl.sum(x**2) for x in slices)
     most = min(n_rows), widths[0], len(n_rows)

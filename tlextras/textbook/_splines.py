@@ -93,7 +93,10 @@ def nnls(gram: Tensor, right: Tensor, x: Tensor) -> Tensor:
     zero, one = tl.zeros_like(x), tl.ones(tl.shape(x), **tl.context(x))
     passive = tl.where(x > 0, one, zero)
     for _ in range(10 * tl.shape(x)[1]):
-        z = als.regress(right, gram * passive * tl.transpose(passive)) * passive
+        # A weight that is fixed at zero gets an equation of its own, which says so.
+        fixed = tl.max(gram) * tl.diag(1 - passive[0])
+        system = gram * passive * tl.transpose(passive) + fixed
+        z = als.regress(right * passive, system) * passive
         if tl.min(z) < 0:  # go as far as is feasible, and fix what reaches zero
             steps = tl.where(z < 0, x / tl.where(z < 0, x - z, one), one)
             passive = tl.where(steps > tl.min(steps), passive, zero)
@@ -127,6 +130,7 @@ def _fit(
     tol: float | None,
     **start: Any,
 ) -> als.Model:
+    tensor = als.as_float(tensor)
     core, factors = als.initialize(tensor, rank, **start)
     basis, mode = tl.tensor(basis, **tl.context(tensor)), range(len(factors))[mode]
     size, n_splines = tl.shape(basis)
@@ -139,7 +143,7 @@ def _fit(
     # With B = QR, the loss (4.4) is that of Q'X (4.5), whose factor is R U.
     q, r = tl.qr(basis)
     compressed = mode_dot(tensor, tl.transpose(q), mode)
-    weights = tl.lstsq(basis, factors[mode])[0]
+    weights = tl.dot(als.pseudoinverse(basis), factors[mode])
     weights = tl.abs(weights) if non_negative else weights
     factors[mode], losses = tl.dot(r, weights), []
     for _ in range(n_iter_max):
