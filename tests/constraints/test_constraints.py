@@ -9,6 +9,7 @@ from scipy.optimize import nnls as peer_nnls
 import tlextras as tlx
 from helpers import host, on_backend
 from tlextras.backend.primitives import solve
+from tlextras.constraints import Regression
 from tlextras.constraints.nnls import nnls
 from tlextras.constraints.spline_bases import i_splines
 from tlextras.testing import check_constraint
@@ -51,6 +52,33 @@ class Lying(tlx.NonNegative):
 def test_the_contract_can_fail(constraint, promise):
     with pytest.raises(AssertionError, match=promise):
         check_constraint(constraint)
+
+
+@pytest.mark.parametrize("kind", ["plain", "offsets", "gaps"])
+def test_gradient_steps_descend_to_the_non_negative_minimum(backend, rng, kind):
+    """Twelve components in unequal units meet five levels and 40 columns."""
+    design = (rng.normal(size=(12, 40)) + 0.3) * np.geomspace(0.1, 10, 12)[:, None]
+    data, seen = rng.normal(size=(5, 40)), np.ones((5, 40))
+    centred = design - design.mean(1, keepdims=True)
+    means = levels = None
+    projector = np.eye(200)
+    if kind == "offsets":  # a constant, which the means of the components then lose
+        projector, means = projector - 1 / 200, (centred @ centred.T)[None]
+    if kind == "gaps":
+        seen = 1.0 * (rng.random((5, 40)) < 0.8)
+        levels = (design * seen[:, None] @ design.T)[None]
+    matrix = projector * seen.ravel() @ np.kron(np.eye(5), design.T)
+    target = projector @ (seen * data).ravel()
+    cross = (target @ matrix).reshape(1, 5, 12).mT
+    parts = rng.random((1, 12, 5)), cross, (design @ design.T)[None], means, levels
+    factor, *parts = on_backend(*parts)
+    losses = []
+    for _ in range(60):
+        losses.append(((matrix @ host(factor).mT.ravel() - target) ** 2).sum())
+        factor = tlx.NonNegative().update(factor, Regression(*parts))
+    assert (np.diff(losses) < 1e-10).all()
+    expected = peer_nnls(matrix, target)[0]
+    np.testing.assert_allclose(host(factor).mT.ravel(), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("warm", [False, True])

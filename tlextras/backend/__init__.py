@@ -21,6 +21,7 @@ from .control import (
     repeat_until,
     scan,
 )
+from .costs import Cost
 from .placement import HOST, Placement, check_usable, fetch
 from .settings import on_host, using
 from .transfers import Transfers

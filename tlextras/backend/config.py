@@ -5,7 +5,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 
-_host_cells: ContextVar[int] = ContextVar("host_cells", default=200_000)
+
+class _Default(int):
+    """A value that no user has chosen, also after it has passed through their hands."""
+
+
+_DEFAULT = _Default(200_000)
+_host_cells: ContextVar[int] = ContextVar("host_cells", default=_DEFAULT)
+
+
+def is_placed_by_cost() -> bool:
+    """Tell whether ``host_cells`` is unset, so that more than the cells may count."""
+    return isinstance(_host_cells.get(), _Default)
 
 
 def get_config() -> dict[str, int]:
@@ -30,9 +41,10 @@ def config_context(*, host_cells: int | None = None) -> Iterator[None]:
     ----------
     host_cells : int, optional
         Work on fewer cells, counted over all its starts, runs in NumPy and in float64
-        under every backend, because a device would only wait for its launches. It is
-        200,000 unless changed. With 0, every sweep of data in memory runs on the
-        active backend, in the precision of the data.
+        under every backend, and all other work on the active backend. With 0, every
+        sweep of data in memory runs there, in the precision of the data. Unless it is
+        set, it is 200,000, and a sweep goes to the device only if it has enough
+        arithmetic for each operation that it launches.
 
     Examples
     --------
@@ -47,7 +59,7 @@ def config_context(*, host_cells: int | None = None) -> Iterator[None]:
         raise TypeError(message)
     if cells < 0:
         raise ValueError(message)
-    token = _host_cells.set(int(cells))
+    token = _host_cells.set(cells if isinstance(cells, _Default) else int(cells))
     try:
         yield
     finally:

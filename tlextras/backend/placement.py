@@ -21,12 +21,13 @@ from .arrays import (
     refuse_transformed,
     to_host,
 )
-from .config import get_config
+from .config import get_config, is_placed_by_cost
 from .settings import in_full_precision, one_blas_thread, using
 from .tree import map_arrays
 
 _MEMORY_SHARE = 4  # a batch leaves the rest for temporaries, and for other processes
 _SMALL_GPU = 2**32  # bytes
+LARGE = 1_000_000  # cells, from which an array stays on its device whatever the work
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,22 @@ class Placement:
             return None
         return max(1, _free_memory(self) // _MEMORY_SHARE)
 
+    @property
+    def counts_launches(self) -> bool:
+        """Whether work that is too light for its operations is left to the host."""
+        return self.backend != "numpy" and is_placed_by_cost()
+
     def for_work(self, cells: int) -> "Placement":
         """Return this placement for work on so many cells, or the host for little."""
-        return self if cells >= get_config()["host_cells"] else HOST
+        if cells < get_config()["host_cells"]:
+            return HOST
+        if self.compiles and self.counts_launches and cells < LARGE:
+            return self.on_host()  # which is done before the compiler would be
+        return self
+
+    def on_host(self) -> "Placement":
+        """Return the host, in this precision."""
+        return Placement("numpy", self.dtype)
 
     def widest(self) -> "Placement":
         """Return this device in float64, if it has that."""

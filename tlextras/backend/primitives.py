@@ -11,6 +11,7 @@ from .control import compiled
 _EPS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
 _LONGEST_DOT = 2**31 - 1  # entries, which is the limit of cuBLAS
 _LARGEST_EIGH_BATCH = 2**14  # matrices, as cuSOLVER fails on very many
+LARGEST_BATCHED_SVD = 32  # rows and columns. CUDA takes larger matrices one by one.
 
 
 def eps(like: Tensor) -> float:
@@ -82,6 +83,21 @@ def eigh(grams: Tensor) -> tuple[Tensor, Tensor]:
     batches = grams.reshape(-1, size, size).split(_LARGEST_EIGH_BATCH)
     values, vectors = map(tl.concatenate, zip(*map(tl.eigh, batches), strict=True))
     return values.reshape(grams.shape[:-1]), vectors.reshape(grams.shape)
+
+
+def has_lapack_batches(matrices: Tensor) -> bool:
+    """Tell whether any decomposition of a batch is one call, on every device."""
+    return library_of(matrices) == "numpy"
+
+
+def whitened(rows: Tensor, gram: Tensor) -> Tensor:
+    """Return L^-1 ``rows``, for the Cholesky factor L of ``gram``. Not for NumPy."""
+    if library_of(rows) == "pytorch":
+        linalg = sys.modules["torch"].linalg
+        return linalg.solve_triangular(linalg.cholesky_ex(gram).L, rows, upper=False)
+    linalg = sys.modules["jax"].lax.linalg
+    lower = linalg.cholesky(gram, symmetrize_input=False)
+    return linalg.triangular_solve(lower, rows, left_side=True, lower=True)
 
 
 def cholesky(gram: Tensor) -> Tensor | None:

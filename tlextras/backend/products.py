@@ -9,6 +9,8 @@ import numpy as np
 
 from .arrays import Tensor, library_of
 
+_FEW_TERMS = 8  # of a sum of products
+
 
 def matmul_transposed(rows: Tensor, others: Tensor) -> Tensor:
     """Return ``rows @ others.T`` for a few rows and a large matrix."""
@@ -49,7 +51,9 @@ def matmul_entrywise(first: Tensor, second: Tensor) -> Tensor:
     """Multiply n pairs of small matrices that are held as (a, b, n) and (b, c, n)."""
     if library_of(first) == "numpy":  # which alone sums the products as it goes
         return np.einsum("abn,bcn->acn", first, second)
-    # A sum over an axis would form all products first, and XLA is slow at it.
+    if library_of(first) == "pytorch" and len(second) <= _FEW_TERMS:
+        return (first[:, :, None] * second).sum(1)
+    # That sum forms all products first, which many terms make slow, and XLA always.
     return reduce(iadd, map(mul, first.swapaxes(0, 1)[:, :, None], second))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Tensor
+from ..backend import Array, Cost, Tensor
 from .interface import Constraint
 from .regression import Regression
 
@@ -39,3 +39,9 @@ class Groups(Constraint):
     def workspace(self, rank: int, size: int) -> int:
         """Return that of one constraint on all components."""
         return self.parts[0].workspace(rank, size)
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Add up those of the groups."""
+        first, second = self.parts
+        flagged = len(self.members[0])
+        return first.cost(flagged, size) + second.cost(rank - flagged, size)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Node, Tensor, on_host
+from ..backend import Array, Cost, Node, Tensor, on_host
 from ..backend.primitives import highest, tiny
 from ..data.dense import Dense
 from ..data.labels import Labels
@@ -103,6 +103,10 @@ class Constraint(Node):
         """Return the number of cells that an update needs for one start."""
         return rank * size
 
+    def cost(self, rank: int, size: int) -> Cost:
+        """Estimate what an update adds to the cost of a plain regression."""
+        return rank * Cost(launches=12)
+
     def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
         """Move towards ``current + descent / weights``, in the metric of the weights.
 
@@ -156,6 +160,10 @@ class Unconstrained(Constraint):
     def update(self, current: Tensor, regression: Regression) -> Tensor:
         """Return the least-squares factor."""
         return regression.minimiser()
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Add nothing."""
+        return Cost()
 
 
 def fallback_components(

@@ -9,7 +9,7 @@ with a binary search in each merge: exactly, in time I log^2 I and in memory I.
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Tensor, repeat_until
+from ..backend import Array, Cost, Tensor, repeat_until
 from ..backend.indexing import group_sums, positions, take
 from ..backend.primitives import highest, running_min, tiny
 from ..data.checks import check_flag
@@ -150,6 +150,10 @@ class _Ordered(Constraint):
     def workspace(self, rank: int, size: int) -> int:
         return 50 * size
 
+    def cost(self, rank: int, size: int) -> Cost:
+        depth = size.bit_length()  # of the merges
+        return rank * Cost(750 * depth * size, 30 * depth)
+
 
 class Isotonic(_Ordered):
     """Values that never fall with time. Levels with one time share one value."""
@@ -186,6 +190,10 @@ class SinglePeak(_Ordered):
         inside = tl.concatenate([rises, _reverse(~rises)])
         fitted = _rising(tl.where(inside, means, np.inf))
         return tl.where(rises, fitted[:count], _reverse(fitted[count:]))
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Count the rise and the fall."""
+        return 2 * super().cost(rank, size)
 
 
 class Unimodal(Constraint):

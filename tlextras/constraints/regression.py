@@ -3,8 +3,16 @@
 from typing import NamedTuple
 
 from ..backend import Tensor
-from ..backend.primitives import solve
-from ..tenalg.linalg import damped, inner, mean_last, solve_gram
+from ..backend.primitives import eye, solve
+from ..tenalg.linalg import (
+    damped,
+    damping,
+    diagonal,
+    diagonal_bound,
+    inner,
+    mean_last,
+    solve_gram,
+)
 
 
 class Regression(NamedTuple):
@@ -53,6 +61,24 @@ class Regression(NamedTuple):
         return Regression(
             cross, *(g if g is None else g[..., rows, :][..., rows] for g in self[1:])
         )
+
+    def gradient_step(self, current: Tensor) -> "Regression":
+        """Return the map from F to ``F + descent(F) / D``, as ``cross + apply(F)``.
+
+        The diagonal matrix D bounds the Hessian. With offsets, the descent is that of
+        the loss with ``gram`` alone that touches this one from above at ``current``.
+        """
+        cross, gram, mean_gram, level_grams = self
+        identity = eye(gram.shape[-1], gram)
+        if level_grams is not None:
+            bounds = diagonal_bound(level_grams)[..., None]
+            bounds = bounds + damping(gram) * diagonal(gram)[:, None, :, None]
+            steps = identity - level_grams / bounds
+            return Regression(cross / bounds[..., 0].mT, gram, None, steps)
+        if mean_gram is not None:
+            cross = cross + (gram - mean_gram) @ mean_last(current)
+        bounds = diagonal_bound(gram)[..., None]
+        return Regression(cross / bounds, identity - gram / bounds)
 
     def solve_means(self, right: Tensor) -> Tensor:
         """Solve ``mean_gram`` for (S, R, 1), with the least norm if it is singular."""

@@ -2,12 +2,16 @@
 
 import tensorly as tl
 
-from ..backend import Tensor
+from ..backend import Cost, Tensor
+from ..backend.costs import CELL, DECOMPOSITION
 from ..backend.primitives import eps, highest, tiny
 from ..data.checks import check_flag, check_integer
-from ..tenalg.linalg import diagonal, polar, row_norms
+from ..tenalg.linalg import diagonal, row_norms
+from ..tenalg.orthonormal import polar
 from .interface import Constraint, ModeData
 from .regression import Regression
+
+_GRADIENT_STEPS = 8  # which gain at least as much as one pass of hierarchical ALS
 
 
 class NonNegative(Constraint):
@@ -26,11 +30,34 @@ class NonNegative(Constraint):
 
     def project(self, components: Tensor) -> Tensor:
         """Set negative entries to zero."""
-        return tl.where(components > 0, components, 0.0)
+        return components.clip(0.0)
 
     def improve(self, current: Tensor, descent: Tensor, weights: Tensor) -> Tensor:
         """Take the exact step, as the levels do not interact."""
         return self.project(current + descent / weights)
+
+    def update(self, current: Tensor, regression: Regression) -> Tensor:
+        """Take accelerated projected gradient steps in all components at once.
+
+        This is FISTA (Beck & Teboulle 2009) in the metric of a diagonal bound, which
+        never ends above its start. Hierarchical ALS takes a step for each component, so
+        it serves where those are no more.
+        """
+        if current.shape[1] <= _GRADIENT_STEPS:
+            return super().update(current, regression)
+        step = regression.gradient_step(current)
+        ahead = current
+        for count in range(_GRADIENT_STEPS):
+            previous = current
+            current = self.project(step.cross + step.apply(ahead))
+            ahead = current + count / (count + 3) * (current - previous)
+        return current
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Count the steps."""
+        if rank <= _GRADIENT_STEPS:
+            return super().cost(rank, size)
+        return _GRADIENT_STEPS * Cost((rank + CELL) * rank * size, 7)
 
 
 class Sparse(Constraint):
@@ -120,3 +147,7 @@ class Orthogonal(Constraint):
         least = eps(current) * highest(abs(lengths))
         least = least + 1e3 * tiny(current)
         return directions * tl.where(abs(lengths) > least, lengths, least)[..., None]
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Count the polar factor."""
+        return Cost(4 * DECOMPOSITION + CELL * rank**2 * size, 50)

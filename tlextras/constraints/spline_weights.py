@@ -9,7 +9,7 @@ Public names and messages call the weights coefficients.
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, Tensor, repeat_until
+from ..backend import Array, Cost, Tensor, repeat_until
 from ..backend.primitives import eye
 from ..tenalg.linalg import mean_last, row_pairs, solve_gram
 from .interface import Constraint
@@ -68,6 +68,10 @@ class Subspace(Constraint):
         """Return the size of the normal equations."""
         return rank * size + 2 * (rank * len(self.rows)) ** 2
 
+    def cost(self, rank: int, size: int) -> Cost:
+        """Add nothing, as the workspace tells enough."""
+        return Cost()
+
 
 class Cone(Constraint):
     """Combinations of a basis (I, m) whose ``bounded`` coefficients are not negative.
@@ -110,6 +114,10 @@ class Cone(Constraint):
         """Return the size of the normal equations."""
         return rank * size + 4 * (rank * len(self.rows)) ** 2
 
+    def cost(self, rank: int, size: int) -> Cost:
+        """Count a solve in each step."""
+        return self.n_steps * Cost((rank * len(self.rows)) ** 3, 37)
+
 
 class UnimodalSpline(Constraint):
     """Sums of B-splines (I, m) whose coefficients, and so curves, have one peak.
@@ -140,6 +148,10 @@ class UnimodalSpline(Constraint):
         assert regression.level_grams is not None
         weights = regression.level_grams[..., 0].mT
         return self._steps(current, regression.descent(current), weights, n_steps)
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Count a unimodal regression of the coefficients."""
+        return self.peak.cost(rank, len(self.rows))
 
     def _steps(
         self, current: Tensor, descent: Tensor, weights: Tensor, count: int

@@ -20,6 +20,7 @@ from ..data.dense import Dense
 from ..solver import Options
 from ..tenalg.mode_products import contraction_order
 from ..updates.model import Model, Parameters
+from ..updates.tensor_sweep import TensorSweep
 from .strategy import compressed_shape
 
 
@@ -106,9 +107,10 @@ class CompressedTensor:
 
         return self._sequentially(parts)
 
-    def placed(self, options: Options) -> "CompressedTensor":
-        """Move this array to where its starts are swept."""
-        return replace(self, data=self.data.to(options.site(self.data.size)))
+    def placed(self, options: Options, n_runs: int | None = None) -> "CompressedTensor":
+        """Move this array to where all starts, or some runs, are swept."""
+        site = TensorSweep(self.model, self.data).site(options, n_runs)
+        return replace(self, data=self.data.to(site))
 
     def without_offsets(self) -> "CompressedTensor":
         """Remove the model's offset terms, which commutes with compressing."""

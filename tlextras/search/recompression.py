@@ -62,7 +62,7 @@ class Recompression:
         earlier = self.first_bases() if last is None else last.parameters.factors
         data, model = self.exact.data, self.exact.original
         if data.is_complete and not self.of_residuals:
-            small = self.exact.around(solution, earlier).placed(self.options)
+            small = self.exact.around(solution, earlier).placed(self.options, 1)
             discarded = max(0.0, self.total - small.data.total)
             inside = small.compress(solution, every=True)
             loss = discarded + small.data.misfit(inside, model.terms)[1]
@@ -76,7 +76,7 @@ class Recompression:
             step = 1 / data.observed_share(0).mean() if long_step else 1.0
             model = model.with_ridge(step * (model.ridge or 0))
             small = on_spline_bases(residuals.as_complete(), model)
-            small = small.around(solution, earlier).placed(self.options)
+            small = small.around(solution, earlier).placed(self.options, 1)
             discarded = loss - step**2 * small.data.total - step * penalty
             inside = small.compress(solution, every=True)
             target = small.data.times(step).minus(inside._replace(core=-inside.core))

@@ -146,6 +146,12 @@ class Batch:
                 run.sizes += sizes.tolist()
                 run.gap = float(gaps.max())
 
+    def move(self, host: Placement) -> None:
+        """Take the live runs to the host, with their momentum."""
+        live = [at for at, run in enumerate(self.slots) if run is not None]
+        self.state = _take(map_tuples(host.put, self.state), np.array(live))
+        self.slots = [self.slots[at] for at in live]
+
     def retire(self, ended: set[int], placement: Placement) -> None:
         """Give the runs that have ended their parameters, and free their slots."""
         done = {at: r for at, r in enumerate(self.slots) if r and id(r) in ended}

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from math import ceil, inf
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..backend import Placement
+from ..backend import Placement, Tensor
 from .batch import Batch
 from .options import Options
 from .stopping import SAME, Run, Status, judge, judge_admm
@@ -41,24 +41,34 @@ def run_als(
     A run with a history continues it. With ``prune``, a run is dropped when it
     cannot reach the best loss, or ``to_beat``. In the first round, a sweep that gains
     less than ``rest_tol`` ends a run at once. Parameters stay where they were swept.
-    Once a callback has asked for an end, one sweep gives each run a loss.
+    Once a callback has asked for an end, one sweep gives each run a loss. The last runs
+    go on at the host, if they are too few to keep a device busy.
     """
     options = options.limited(1) if options.is_stopped else options
-    placement = sweep.site(options)
+    placement = sweep.site(options, len(runs))
     noise, total = sweep.noise(options), float(sweep.total)
     width = batch_width(sweep, len(runs), placement)
-    progress = progress_bar(stage, options)
-    with placement.active(), placement.with_all_cores(), progress as show:
-        sweep = options.transfers.placed(sweep, placement).prepared(width)
+    with progress_bar(stage, options) as show, ExitStack() as settings:
+        placed, tols = _prepared(sweep, options, placement, width, rest_tol, settings)
         firsts = range(0, len(runs), width)
         batches = [Batch.of(runs[at : at + width], width, placement) for at in firsts]
-        tols = [*placement.put(np.array([rest_tol, 0.0]))] if rest_tol else [None] * 2
         live, n_swept = list(runs), 0
         while live:
+            if (
+                placement.counts_launches
+                and sweep.site(options, len(live)) != placement
+            ):
+                placement = placement.on_host()
+                settings.close()
+                placed, tols = _prepared(
+                    sweep, options, placement, width, rest_tol, settings
+                )
+                for batch in batches:
+                    batch.move(placement)
             n_sweeps = min(ROUND, options.n_iter_max - n_swept)
             n_swept += n_sweeps
             for batch in batches:
-                batch.advance(sweep, n_sweeps, tols[n_swept > ROUND])
+                batch.advance(placed, n_sweeps, tols[n_swept > ROUND])
             lowest = _lowest_losses(runs)
             for run in live:
                 rival = min(to_beat, lowest[run.problem]) if prune else inf
@@ -81,6 +91,23 @@ def run_als(
     for run in runs:
         if run.status is Status.UNFINISHED:
             run.status = run.status_at_limit()
+
+
+def _prepared(
+    sweep: Sweep,
+    options: Options,
+    placement: Placement,
+    width: int,
+    rest_tol: float,
+    settings: ExitStack,
+) -> tuple[Sweep, list[Tensor | None]]:
+    """Enter a placement, and put there the sweep and the first and later ``tol``."""
+    settings.enter_context(placement.active())
+    settings.enter_context(placement.with_all_cores())
+    placed = options.transfers.placed(sweep, placement).prepared(width)
+    if not rest_tol:
+        return placed, [None, None]
+    return placed, [*placement.put(np.array([rest_tol, 0.0]))]
 
 
 def _lowest_losses(runs: Sequence[Run]) -> dict[int, float]:

@@ -47,10 +47,6 @@ class Options:
         tol = self.tol if tol is None else tol
         return replace(self, n_iter_max=n_iter_max, tol=tol)
 
-    def site(self, work: int) -> Placement:
-        """Return where to sweep, given the cells that one start works through."""
-        return self.placement.for_work(work * self.n_starts)
-
 
 def read_options(
     placement: Placement,

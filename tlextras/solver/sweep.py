@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Node, Placement, Tensor
+from ..backend import Cost, Node, Placement, Tensor
+from ..backend.placement import LARGE
 from .options import Options
 
 
@@ -54,16 +55,31 @@ class Sweep(Node):
         raise NotImplementedError
 
     def work(self) -> int:
-        """Return the cells that one start works through, per hundred operations.
-
-        A sweep of CP has about so many, and a device takes time to launch each.
-        """
+        """Return the cells of one start, as ``host_cells`` counts them."""
         return self.cells()[0]
 
-    def site(self, options: Options) -> Placement:
-        """Return where to sweep: on the device, if the data or the work are large."""
-        cells = max(self.cells()[0], self.work() * options.n_starts)
-        return options.placement.for_work(cells)
+    def cost(self) -> Cost:
+        """Estimate the arithmetic and the launches of one sweep."""
+        raise NotImplementedError
+
+    def site(self, options: Options, n_runs: int | None = None) -> Placement:
+        """Return where to sweep all starts, or some runs. The precision is the same.
+
+        The device gets a batch that is worth its launches. It also keeps its data if
+        they are large, or if a single sweep would not repay their transfer.
+        """
+        device, size = options.placement, self.cells()[0]
+        site = device.for_work(max(size, self.work() * options.n_starts))
+        if not device.counts_launches or size >= LARGE:
+            return site
+        if options.n_iter_max == 1 and device.for_work(size) == device:
+            return device
+        cost = self.cost()
+        if not cost.is_worth_launching(options.n_starts):
+            return site.on_host()
+        if cost.is_worth_launching(n_runs or options.n_starts):
+            return device
+        return device.on_host()
 
     def noise(self, options: Options) -> float:
         """Return the rounding error of a loss that is found by subtraction."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Tensor, to_host
+from ..backend import Cost, Tensor, to_host
 from ..backend.tree import flatten
 from .driver import run_als
 from .options import Options
@@ -40,6 +40,7 @@ class _Together(Sweep):
 
     def __init__(self, sweep: Sweep) -> None:
         self.sizes = sweep.cells()[0], sum(sweep.cells()), sweep.work()
+        self.own_cost = sweep.cost()
         self.sweep, self.total = sweep.with_data(None), np.array(1.0)
 
     def __call__(self, parameters: Any, warm_start: Any = None) -> Step:
@@ -57,6 +58,9 @@ class _Together(Sweep):
 
     def work(self) -> int:
         return self.sizes[2]
+
+    def cost(self) -> Cost:
+        return self.own_cost
 
 
 def run_together(problems: Sequence[NewRuns]) -> None:

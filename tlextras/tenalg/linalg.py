@@ -1,4 +1,4 @@
-"""Batched solves, roots, polar factors and signs. Matrices may be singular.
+"""Batched solves, roots and signs. Matrices may be singular.
 
 Leading axes are batch axes. A factor is held with one component per *row*.
 """
@@ -49,6 +49,15 @@ def damped(gram: Tensor, like: Tensor | None = None) -> Tensor:
     return gram + size.reshape(*size.shape, 1, 1) * eye(rank, gram)
 
 
+def diagonal_bound(gram: Tensor) -> Tensor:
+    """Return positive d, (..., n), for which diag(d) - ``gram`` is semidefinite.
+
+    It is Gershgorin's bound on the correlations, and so is tight if those are zero.
+    """
+    lengths = tl.sqrt(abs(diagonal(gram))) + tiny(gram)
+    return lengths * (abs(gram) / lengths[..., None, :]).sum(-1) + tiny(gram)
+
+
 def solve_gram(gram: Tensor, right: Tensor) -> Tensor:
     """Solve normal equations; where they are singular, with the least norm."""
     return solve(damped(gram), right)
@@ -73,30 +82,6 @@ def inverse_root(gram: Tensor) -> Tensor:
     floor = 8 * eps(gram) * abs(values[..., -1:]) + tiny(gram)
     values = tl.where(values > floor, values, floor)
     return (vectors / tl.sqrt(values)[..., None, :]) @ vectors.mT
-
-
-def polar(matrices: Tensor) -> Tensor:
-    """Return the nearest matrices with orthonormal rows or columns."""
-    left, _, right = tl.svd(matrices, full_matrices=False)
-    return left @ right
-
-
-def partial_polar(matrices: Tensor) -> Tensor:
-    """Return `polar` without the directions that a singular matrix leaves open."""
-    left, values, right = tl.svd(matrices, full_matrices=False)
-    kept = values > 8 * eps(values) * values[..., :1]
-    return left @ (right * kept[..., None])
-
-
-def orthonormal_rows(factor: Tensor) -> tuple[Tensor, Tensor]:
-    """Split (..., r, n) by QR: factor = triangle' rows.
-
-    ``triangle`` has no negative diagonal entry, so both follow ``factor``
-    continuously, as extrapolation needs.
-    """
-    columns, triangle = tl.qr(factor.mT)
-    signs = tl.sign(tl.sign(diagonal(triangle)) + 0.5)[..., None]  # zero is positive
-    return columns.mT * signs, triangle * signs
 
 
 def row_norms(factor: Tensor) -> Tensor:

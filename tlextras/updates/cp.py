@@ -11,12 +11,10 @@ from functools import reduce
 from math import prod
 from operator import mul
 
-import tensorly as tl
-
 from ..backend import Tensor
 from ..backend.primitives import eye
 from ..constraints import Fixed, Regression
-from ..tenalg.linalg import inner, row_pairs, solve_gram, unit_rows
+from ..tenalg.linalg import inner, mean_last, row_pairs, solve_gram, unit_rows
 from ..tenalg.mttkrp import finish_mttkrp, partial_mttkrp, split_modes
 from .model import Model, Parameters
 from .offsets import gram_parts
@@ -26,6 +24,7 @@ class CP(Model):
     """A weighted sum of outer products of unit vectors. The core holds the weights."""
 
     diagonal = True
+    launches_per_mode = 33
 
     def projector_gram(
         self,
@@ -119,7 +118,14 @@ class CP(Model):
 
 def _best_weights(problem: Regression, factor: Tensor) -> Tensor:
     """Solve for the weights alone, as is left to do when every mode is fixed."""
-    units = tl.eye(factor.shape[1], **tl.context(factor))
-    rows = [(problem.apply(factor * e[:, None]) * factor).sum(-1) for e in units]
+    if problem.level_grams is not None:
+        columns = factor.mT[..., None]
+        hessian = (problem.level_grams * columns * columns.mT).sum(1)
+    else:
+        hessian = problem.gram * (factor @ factor.mT)
+    if problem.mean_gram is not None:
+        means = mean_last(factor)
+        mean_products = factor.shape[-1] * means @ means.mT
+        hessian = hessian + (problem.mean_gram - problem.gram) * mean_products
     right = (problem.cross * factor).sum(-1)[..., None]
-    return solve_gram(tl.stack(rows, axis=1), right)[..., 0]
+    return solve_gram(hessian, right)[..., 0]

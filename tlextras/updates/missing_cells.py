@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..backend import Tensor
+from ..backend import Cost, Tensor
+from ..backend.costs import CELL
 from ..data.dense import Dense
 from ..data.offsets import model_means, term_means, term_sums
 from ..solver import Step
@@ -83,6 +84,12 @@ class ImputingSweep(TensorSweep):
         """Count the imputed copies of the data too."""
         size = prod(self.model.shape)
         return size, 5 * size + self.model.workspace(self.weighted_step)
+
+    def cost(self) -> Cost:
+        """Count the passes over the imputed cells, and any second update."""
+        size, n_updates = prod(self.model.shape), 1 + self.weighted_step
+        working = 2 * n_updates * size + self.model.workspace(self.weighted_step)
+        return n_updates * self.model.cost(size) + Cost(CELL * working)
 
     def wrap(self, parameters: Parameters) -> WithMeans:
         """Start with means of zero, as the data have over their observed cells."""

@@ -5,7 +5,8 @@ from copy import copy
 from math import prod
 from typing import NamedTuple, Self
 
-from ..backend import HOST, Array, Node, Tensor, on_host, with_batch
+from ..backend import HOST, Array, Cost, Node, Tensor, on_host, with_batch
+from ..backend.costs import DECOMPOSITION
 from ..backend.primitives import eye
 from ..constraints import Constraint, Fixed, Regression
 from ..constraints.core_mask import CoreMask
@@ -39,6 +40,7 @@ class Model(Node):
     core_mask: CoreMask | None = None
     non_negative = False  # whether the core is
     ridge: Tensor | None = None  # of shape ()
+    launches_per_mode: int  # of an update without offsets, which double them
 
     def __init__(
         self,
@@ -219,3 +221,12 @@ class Model(Node):
             for rows, updater in zip(self.fallbacks, self.updaters, strict=True)
             if rows is not None
         )
+
+    def cost(self, n_cells: int) -> Cost:
+        """Estimate that of `update` for so many cells, without its `workspace`."""
+        launches = self.launches_per_mode * len(self.shape) * (2 if self.terms else 1)
+        cost = Cost(2 * n_cells * max(filter(None, self.ranks)), launches)
+        for mode in self.free_modes():
+            rank, size = self.fallbacks[mode].shape
+            cost += Cost(2 * DECOMPOSITION) + self.updaters[mode].cost(rank, size)
+        return cost

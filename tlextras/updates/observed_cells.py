@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from ..backend import Tensor
+from ..backend import Cost, Tensor
 from ..backend.primitives import eye, highest
 from ..constraints import Regression
 from ..data.dense import Dense
@@ -100,6 +100,10 @@ class ObservedSweep(TensorSweep):
         return length * count, (4 * length + rows) * count + Model.workspace(
             model, True
         )
+
+    def cost(self) -> Cost:
+        """Count the conjugate gradients of a core too."""
+        return super().cost() + Cost(launches=0 if self.model.diagonal else 200)
 
     def wrap(self, parameters: Parameters) -> WithOffsets:
         """Start with offsets of zero, as the data have."""

@@ -5,7 +5,8 @@ from itertools import zip_longest
 from math import prod
 from typing import Any, Self
 
-from ..backend import HOST, Tensor, with_batch
+from ..backend import HOST, Cost, Tensor, with_batch
+from ..backend.costs import CELL
 from ..data.dense import Dense
 from ..solver import Step, Sweep
 from .model import Model, Parameters
@@ -54,6 +55,11 @@ class TensorSweep(Sweep):
     def cells(self) -> tuple[int, int]:
         """Return the size of the data and of one start's working arrays."""
         return prod(self.model.shape), self.model.workspace(self.weights is not None)
+
+    def cost(self) -> Cost:
+        """Add the passes over the working arrays to the cost of the model."""
+        size, working = self.cells()
+        return self.model.cost(size) + Cost(CELL * working)
 
     def wrap(self, parameters: Parameters) -> Any:
         """Return what this sweep needs of one start."""

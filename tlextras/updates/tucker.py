@@ -10,12 +10,12 @@ weights all act on a regression.
 from collections.abc import Collection, Sequence
 from math import prod
 
-from ..backend import Array, Tensor
+from ..backend import Array, Cost, Tensor
 from ..backend.primitives import eye
 from ..constraints import Constraint, Regression
 from ..constraints.core_mask import CoreMask
 from ..data.offsets import Projectors, Terms
-from ..tenalg.linalg import inner, orthonormal_rows, row_pairs
+from ..tenalg.linalg import inner, row_pairs
 from ..tenalg.mode_products import (
     dot_rows,
     evaluated,
@@ -25,6 +25,7 @@ from ..tenalg.mode_products import (
     unfold,
 )
 from ..tenalg.mttkrp import split_modes
+from ..tenalg.orthonormal import orthonormal_rows
 from .model import Model, Parameters
 from .offsets import gram_parts
 from .tucker_core import (
@@ -37,6 +38,8 @@ from .tucker_core import (
 
 class Tucker(Model):
     """A core that is multiplied by a factor in each reduced mode."""
+
+    launches_per_mode = 75
 
     def __init__(
         self,
@@ -194,3 +197,7 @@ class Tucker(Model):
             largest += max(size * (rank or 0) for size, rank in pairs)
         hessian = 0 if self.core_mask is None else 3 * len(self.core_mask.entries) ** 2
         return super().workspace(weighted) + 2 * largest + 8 * prod(ranks) + hessian
+
+    def cost(self, n_cells: int) -> Cost:
+        """Add the conjugate gradients of a non-negative core."""
+        return super().cost(n_cells) + Cost(launches=350 if self.non_negative else 0)

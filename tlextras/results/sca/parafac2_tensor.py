@@ -7,7 +7,8 @@ import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ...backend import HOST, Tensor, compiled, fetch, on_host
-from ...tenalg.linalg import polar, row_norms, symmetric_root
+from ...tenalg.linalg import row_norms, symmetric_root
+from ...tenalg.orthonormal import polar
 
 
 def as_parafac2_tensor(fit: Any) -> Parafac2Tensor:

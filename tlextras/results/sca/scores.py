@@ -9,7 +9,8 @@ from ...backend.products import sum_axes
 from ...data.rows import Chunks, Rows
 from ...data.sets import Sets
 from ...data.spans import projected_on
-from ...tenalg.linalg import diagonal, inverse_root, polar
+from ...tenalg.linalg import diagonal, inverse_root
+from ...tenalg.orthonormal import polar
 
 
 def orthonormal_bases(

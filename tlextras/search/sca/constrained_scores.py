@@ -17,7 +17,8 @@ import tensorly as tl
 from ...backend import Array, Tensor, compiled, repeat_until, with_batch, without_batch
 from ...constraints import Regression
 from ...solver import Options, Run, Status, best_run, run_als
-from ...tenalg.linalg import polar, row_norms, solve_gram, symmetric_root, unit_rows
+from ...tenalg.linalg import row_norms, solve_gram, symmetric_root, unit_rows
+from ...tenalg.orthonormal import polar
 from ...updates.sca.parafac2_admm import (
     FIRST_STIFFNESS,
     ConstrainedSolution,
@@ -46,12 +47,14 @@ def search_parafac2(
         found = best_run(search_sca(free, n_obs, None, quick), free.noise(quick))
         starts.append(start_from(sweep, found.parameters.loadings, None))
     (n_sets, height, width), rng = sweep.stack.shape(), options.rng
+    site = sweep.site(options, 1)  # as the starts are drawn one by one
+    placed = options.transfers.placed(sweep, site)
     for at in range(options.n_starts - len(starts)):
         courses = np.zeros((n_sets, sweep.rank, height))  # which a backend may pad
         courses[..., : n_obs.max()] = rng.random((n_sets, sweep.rank, n_obs.max()))
         drawn = courses, rng.random((sweep.rank, width))
         n_sweeps = 0 if at % 2 else _UNCOUPLED_SWEEPS
-        starts.append(sweep.stack.placement.run(_from_draws, sweep, *drawn, n_sweeps))
+        starts.append(site.run(_from_draws, placed, *drawn, n_sweeps))
     runs = [*map(Run, starts)]
     live, left = runs, options.n_iter_max
     while live and left:

@@ -3,11 +3,12 @@
 from copy import copy
 from typing import Self
 
-from ...backend import HOST, Array, Node, Tensor, on_host
+from ...backend import HOST, Array, Cost, Node, Tensor, on_host
 from ...backend.primitives import eye
 from ...constraints import Constraint, Regression
 from ...constraints.interface import fallback_components
-from ...tenalg.linalg import orthonormal_rows, solve_gram, unit_rows
+from ...tenalg.linalg import solve_gram, unit_rows
+from ...tenalg.orthonormal import orthonormal_rows
 
 
 class Updater(Node):
@@ -39,6 +40,10 @@ class Updater(Node):
     def sign_free(self) -> bool:
         """Whether a component may change its sign."""
         return self.constraint is None or self.constraint.sign_free
+
+    def cost(self, rank: int, size: int) -> Cost:
+        """Estimate what the constraint adds to the cost of an update."""
+        return Cost() if self.constraint is None else self.constraint.cost(rank, size)
 
     def penalised(self, gram: Tensor) -> Tensor:
         """Return the part of a Gram matrix that the ridge penalises: the terms' own."""

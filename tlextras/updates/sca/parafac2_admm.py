@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ...backend import HOST, Tensor, per_start
+from ...backend import HOST, Cost, Tensor, per_start
+from ...backend.costs import CELL, DECOMPOSITION
 from ...backend.primitives import eye, solve, tiny
 from ...constraints import Constraint, Regression
 from ...solver import Step, Sweep
-from ...tenalg.linalg import diagonal, inner, polar, row_norms
+from ...tenalg.linalg import diagonal, inner, row_norms
+from ...tenalg.orthonormal import polar
 from .factor_constraints import Updaters
 from .sets import Stack
 from .solution import stacked_sets
@@ -165,6 +167,17 @@ class PARAFAC2Sweep(Sweep):
     def work(self) -> int:
         """Estimate the cells that one start works through in a sweep."""
         return 1 + sum(self.cells()) // 4
+
+    def cost(self) -> Cost:
+        """Count a projection and a polar factor for each set in each inner step."""
+        (K, N, J), rank = self.stack.shape(), self.rank
+        projection = self.constraint.cost(1, N)
+        arithmetic = K * (rank * projection.arithmetic + 4 * DECOMPOSITION)
+        step = Cost(arithmetic, 70 + projection.launches)
+        size, working = self.cells()
+        cost = Cost(2 * rank * size + CELL * working, 120) + _INNER_STEPS * step
+        cost += 2 * self.updaters.loadings.cost(rank, J)
+        return cost + self.updaters.weights.cost(rank, K)
 
 
 def gap_of(scores: Scores) -> Tensor:

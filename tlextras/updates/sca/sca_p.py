@@ -6,7 +6,8 @@ with missing cells or constrained loadings.
 
 from math import prod
 
-from ...backend import HOST, Tensor
+from ...backend import HOST, Cost, Tensor
+from ...backend.costs import CELL
 from ...solver import Step, Sweep
 from ...tenalg.linalg import diagonal, inner, solve_gram
 from ...tenalg.mode_products import apply_rows
@@ -68,3 +69,8 @@ class SCAPSweep(Sweep):
     def work(self) -> int:
         """Count the completed copies of the sets too."""
         return self.cells()[1]
+
+    def cost(self) -> Cost:
+        """Count the passes over those copies, and a constraint on a few components."""
+        constraint = self.updaters.loadings.cost(4, self.stack.shape()[2])
+        return Cost(CELL * self.cells()[1] // 2, 65) + constraint

@@ -11,7 +11,8 @@ laid out as in `Solution`. `solver.driver` repeats the iteration, and extrapolat
 from copy import copy
 from typing import Any, Self
 
-from ...backend import HOST, Tensor, compiled
+from ...backend import HOST, Cost, Tensor, compiled
+from ...backend.costs import CELL
 from ...constraints.core_mask import SCACoreMask
 from ...solver import Step, Sweep
 from ...tenalg import jacobi
@@ -165,6 +166,14 @@ class SCAT3Sweep(Sweep):
         """Allow for the many small operations of step 1, whose number grows with Q."""
         (K, n_rows, J), Q = self.stack.shape(), self.ranks[1]
         return 1 + K * n_rows * (10 * Q + J) // (8 * Q)
+
+    def cost(self) -> Cost:
+        """Count those operations as a cycle of Jacobi rotations has them."""
+        (K, _, J), (_, Q, R) = self.stack.shape(), self.ranks
+        size, working = self.cells()
+        cost = Cost(2 * Q * size + CELL * working, 220 + 45 * Q)
+        cost += self.updaters.loadings.cost(Q, J)
+        return cost + self.updaters.weights.cost(R, K)
 
 
 @compiled

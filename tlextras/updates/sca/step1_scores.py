@@ -17,8 +17,8 @@ from ...backend import Tensor, compiled
 from ...backend.products import matmul_entrywise
 from ...tenalg import jacobi
 from ...tenalg.jacobi import transposed
-from ...tenalg.linalg import partial_polar
 from ...tenalg.mode_products import dot_rows
+from ...tenalg.orthonormal import partial_polar
 from .solution import stacked_sets
 
 
