@@ -1,6 +1,7 @@
 import os
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 
 # The arrays are small, and the workers of pytest-xdist already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -10,7 +11,11 @@ os.environ.setdefault(
     "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
     # Compiling takes most of a JAX test, and half as long without these emitters.
     # XLA aborts on a flag that it does not know, hence the check of the version.
-    + (" --xla_cpu_use_fusion_emitters=false" if version("jax")[:5] == "0.10." else ""),
+    + (
+        " --xla_cpu_use_fusion_emitters=false"
+        if find_spec("jax") and version("jax").startswith("0.10.")
+        else ""
+    ),
 )
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -32,11 +37,15 @@ settings.load_profile("quick")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device"):
+        items[:] = [item for item in items if "device" in item.fixturenames]
+        return
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
+        where = params.get("backend") or params.get("device") or params.get("name")
         for mark in list(item.iter_markers("long_on")):
-            if params.get("backend", params.get("name")) in mark.args:
+            if isinstance(where, str) and set(where.split()) & set(mark.args):
                 item.add_marker("long")
 
 

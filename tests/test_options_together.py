@@ -8,7 +8,8 @@ import xarray as xr
 
 import tlextras as tlx
 from cases import with_gaps
-from helpers import assert_same, host, model_values, running_on
+from devices import on
+from helpers import assert_same, host, model_values
 from tlextras import plot, rotation, selection
 
 pytestmark = pytest.mark.long_on("jax")
@@ -54,16 +55,35 @@ def case(name):
     return fitter, SETS if fitter.func is tlx.sca else ARRAY
 
 
-@pytest.mark.parametrize("other", ["pytorch", "jax"])
+def unlabelled(options, put):
+    """Return options with the modes by number, and with the weights on a device."""
+    numbers = {name: at for at, name in enumerate(ARRAY.dims)}
+    rules = options.get("constraints", {})
+    plain = {"constraints": {numbers.get(key, key): rules[key] for key in rules}}
+    if "offsets" in options:
+        plain["offsets"] = [numbers[name] for name in options["offsets"]]
+    if "cell_weights" in options:
+        plain["cell_weights"] = put(WEIGHTS.values[..., None])
+    return plain
+
+
+@pytest.mark.filterwarnings("ignore::tlextras.ConvergenceWarning")
+@pytest.mark.long_on("cuda")
 @pytest.mark.parametrize("name", FITTERS)
-def test_backends_agree(name, other):
+def test_backends_agree(name, device):
+    """Both take a few sweeps from the same random start, far from the minimum."""
     fitter, data = case(name)
+    fitter = partial(fitter, init="random", n_starts=1, n_iter_max=6, tol=0)
     expected = fitter(data)
-    with running_on(other):
-        fit = fitter(data, init=expected, n_starts=1)
+    with on(device) as there:
+        put = partial(there.put, dtype=there.widest)
+        fit = fitter(put(data), **unlabelled(fitter.keywords, put))
+        found = model_values(fit)
+    assert there.n_rounds
+    rounding = 1e-3 if there.widest == "float32" else 1e-7
     total = expected.loss + expected.penalty
-    assert fit.loss + fit.penalty == pytest.approx(total, rel=1e-5)
-    np.testing.assert_allclose(model_values(fit), model_values(expected), atol=5e-3)
+    assert fit.loss + fit.penalty == pytest.approx(total, rel=rounding)
+    np.testing.assert_allclose(found, model_values(expected), atol=rounding)
 
 
 @pytest.mark.parametrize("name", FITTERS)

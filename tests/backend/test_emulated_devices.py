@@ -1,8 +1,6 @@
-"""The public functions on imitations of CUDA and Apple's MPS, and without float64."""
+"""What calls ask of a device, counted on the emulated one."""
 
-import importlib.util
 import os
-from contextlib import contextmanager
 from functools import partial
 
 import jax
@@ -11,158 +9,19 @@ import pytest
 import scipy.sparse
 import tensorly as tl
 import torch
+from tensorly.datasets import load_indian_pines
 
-import datasets
 import tlextras as tlx
+from emulator import emulated
 from helpers import host, without_float64
-from tlextras.backend import primitives
+from tlextras.backend import library_of, primitives
 from tlextras.selection.jobs import run_jobs
 from tlextras.solver import batch
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning"
 )
-QUICK = {"n_starts": 1, "n_iter_max": 2, "random_state": 0}
-TIMES = np.linspace(0, 1, 9)
-WHOLE = np.random.default_rng(0).random((6, 2)) @ [np.sin(3 * TIMES), TIMES]
-WHOLE = WHOLE[:, None] * np.c_[1:6] + np.random.default_rng(1).random((6, 5, 9))
-GAPPY = np.where(np.arange(WHOLE.size).reshape(WHOLE.shape) % 37, WHOLE, np.nan)
-FLOOR, PEAK, SPLINE = tlx.NonNegative(), tlx.Unimodal(), tlx.Smooth(n_knots=2)
-
-
-def emulated(kind):
-    path = datasets.FOLDER.parent / "emulated_device.py"
-    if not path.exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{path} is absent")
-    spec = importlib.util.spec_from_file_location("emulated_device", path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module.emulated(kind)
-
-
-def cp(x, **options):
-    return tlx.parafac(x, 2, **QUICK | options)
-
-
-def tucker(x, **options):
-    return tlx.tucker(x, 2, **QUICK | options)
-
-
-def sca(x, model, **options):
-    return tlx.sca(x, (2, 2, 2) if model == "t3" else 2, model=model, **QUICK | options)
-
-
-def preprocessing(x, put, path):
-    yield from (tlx.center(x, [0, 1]), tlx.scale(x, 1), tlx.scale(x, 1, to="range"))
-    yield from (tlx.smooth(x, 2, c) for c in (tlx.Smooth(), tlx.Monotone(n_knots=2)))
-    yield tlx.center(put(WHOLE, "int32"), 0)
-    yield cp(put(10 * WHOLE, "int32")).weights
-    yield sca(put(10 * WHOLE, "int32"), "p").loadings
-
-
-def constraints(x, put, path):
-    known = tlx.Fixed(np.where(np.eye(5, 2), 0, np.nan))
-    yield cp(x, constraints={0: FLOOR, 1: PEAK, 2: tlx.Smooth()}).weights
-    yield cp(x, constraints={0: tlx.Sparse(3), 1: known, 2: tlx.Monotone()}).weights
-    means = {0: tlx.Orthogonal(), 2: tlx.Smooth(n_knots=2, offsets=True)}
-    yield cp(x, constraints=means, offsets=[2]).offsets[(2,)]
-    yield cp(x, cell_weights=put(WHOLE**2), ridge=0.1).weights
-    yield tucker(x, constraints={0: FLOOR, 2: tlx.Monotone(n_knots=2)}).core
-    yield tucker(x, constraints={"core": FLOOR}, offsets=[1]).to_tensor()
-    yield tucker(x, core_mask=np.arange(8).reshape(2, 2, 2) % 3 > 0).to_tensor()
-    yield tucker(put(WHOLE), compress=True).core
-
-
-def results(x, put, path):
-    fit = tucker(x, offsets=[1], constraints={2: SPLINE})
-    yield from (fit.to_tensor(), fit.curves(2, [1.5]), fit.decomposition.core)
-    yield from (fit.transform(x), fit.transform(x, shrink=True), fit.predict(x).upper)
-    yield fit.inverse_transform(fit.factors[0])
-    yield tlx.rotation.orthomax(fit, random_state=0).core
-    yield tlx.rotation.simplimax(fit, n_nonzero=4, random_state=0).core
-    yield tlx.rotation.align(fit, fit).core
-    yield tlx.metrics.fit_per_level(x, fit, 0)
-    assert np.nansum(tlx.metrics.residuals(x, fit)[0][1] ** 2) == pytest.approx(
-        fit.loss, 1e-4
-    )
-    tlx.save(fit, path)
-    assert tlx.metrics.agreement(tlx.load(path), fit) == pytest.approx(1)
-    assert tlx.plot.components(fit) and tlx.plot.residuals(x, fit) and fit.to_xarray()
-    assert tlx.metrics.core_consistency(x, cp(x)) <= 100 and tlx.knot_scores(x, 2)
-    yield tlx.recover_offsets(x, cp(tlx.center(x, 0)), [1]).to_tensor()
-
-
-def sets(x, put, path):
-    for model in ("p", "ecp", "ind", "pf2", "t3"):
-        yield (fit := sca(x, model)).loadings
-    yield from (*fit.to_slices(), tlx.rotation.orthomax(fit, random_state=0).core)
-    assert tlx.plot.time_courses(fit) and fit.to_xarray()
-    yield from (fit := sca(x, "p")).transform(x[:1])
-    yield tlx.rotation.oblimin(fit, random_state=0).loadings
-    covariances = [put(np.cov(each)) for each in WHOLE]
-    yield tlx.sca_from_covariances(covariances, 2, model="ind", **QUICK).loadings
-    yield tlx.unique_variances(covariances[:1], 1)
-
-
-def more_sets(x, put, path):
-    yield sca(x, "ind", constraints={"scores": SPLINE, "loadings": FLOOR}).loadings
-    yield tlx.parafac2(x, 2, constraints={"scores": [PEAK, FLOOR]}, **QUICK).scores[0]
-    yield tlx.parafac2(x, 2, **QUICK).decomposition.weights
-    yield tlx.clusterwise_sca(x, 1, 2, model="p", **QUICK).fits[1].loadings
-    yield tlx.multilevel_sca(x, 1, 2, **QUICK).between_loadings
-    fitter = partial(tlx.sca, rank=1, model="p", **QUICK)
-    test = tlx.selection.permutation_test
-    assert test(fitter, x, baseline=fitter, n_permutations=1).p_value == 1
-
-
-def selection(x, put, path):
-    fitter = partial(tlx.parafac, rank=1, **QUICK)
-    yield tlx.selection.bootstrap(
-        fitter, x, n_resamples=2, random_state=0
-    ).lower.weights
-    options = {"criteria": ["press", "split_half"], "n_folds": 2, "n_splits": 1}
-    yield tlx.selection.compare(fitter, x, [1], **options).best_fit.weights
-    yield tlx.selection.outliers(fitter, x, random_state=0).fit.weights
-    yield from (fit.weights for fit in tlx.fit_each(fitter, [x, 2 * x]))
-    scores = tlx.estimators.Scores(tlx.estimators.CP(1, **QUICK))
-    assert scores.fit_transform(x).shape == (6, 1)
-
-
-@contextmanager
-def on(kind):
-    """Yield a function that puts arrays there, and one that tells if they are."""
-    if kind == "jax":
-        with without_float64():
-            put = jax.numpy.asarray
-            yield lambda a, t="float32": put(a, t), lambda a: isinstance(a, jax.Array)
-        return
-    with emulated(kind) as device, tlx.config_context(host_cells=0):
-        put = device.tensor
-        yield lambda a, t="float32": put(a, t), lambda a: a.device.type == kind
-
-
-@pytest.mark.parametrize(
-    "tour", [preprocessing, constraints, results, sets, more_sets, selection]
-)
-@pytest.mark.parametrize("name", ["mps", "cuda", "jax"])
-@pytest.mark.long_on("cuda", "jax")
-def test_a_tour_stays_on_the_device_and_agrees_with_numpy(
-    name, tour, tmp_path, monkeypatch
-):
-    path = tmp_path / "fit.npz"
-    expected = [*tour(GAPPY, lambda a, t=float: a.astype(t), path)]
-    swept, advance = [], batch.Batch.advance
-
-    def watched(self, sweep, *rest):
-        swept.append(self.state.loss)
-        advance(self, sweep, *rest)
-
-    monkeypatch.setattr(batch.Batch, "advance", watched)
-    with on(name) as (put, is_there):
-        for found, value in zip(tour(put(GAPPY), put, path), expected, strict=True):
-            assert is_there(found)
-            tolerance = 2e-2 * np.nanmax(np.abs(value))
-            np.testing.assert_allclose(host(found), value, atol=tolerance)
-        assert swept and all(map(is_there, swept))
+FLOOR = tlx.NonNegative()
 
 
 @pytest.mark.parametrize(("model", "rank"), [("pf2", 4), ("t3", (3, 3, 2))])
@@ -192,10 +51,128 @@ def test_a_device_gets_the_data_once_and_sweeps_all_starts_together(monkeypatch)
     monkeypatch.setattr(
         torch, "from_numpy", lambda a: sent.append(a.size) or from_numpy(a)
     )
-    with emulated("cuda") as device:
+    with emulated("cuda") as device, tlx.config_context(host_cells=200_000):
         options = {"n_starts": 12, "n_iter_max": 1, "compress": False}
         tlx.parafac(device.tensor(data), 1, constraints={0: FLOOR}, **options)
     assert max(widths) == 12 and sent.count(data.size) == 2  # once by this test
+
+
+def test_the_emulator_refuses_and_counts_as_the_devices_would(rng):
+    square = rng.random((3, 40, 40))
+    with emulated("mps") as device:
+        with pytest.raises(TypeError, match="float64"):
+            device.tensor(square)
+        with pytest.raises(NotImplementedError, match="eigh"):
+            tl.eigh(device.tensor(square, "float32"))
+    with emulated("cuda") as device:
+        there = device.tensor(square)
+        with pytest.raises(RuntimeError, match="gels"):
+            tl.lstsq(there[0], there[1])
+        with pytest.raises(RuntimeError, match="the host and the device"):
+            there + torch.ones(40)
+        with pytest.raises(TypeError, match="copied to the host"):
+            np.asarray(there)
+        tl.svd(there), tl.qr(there), tl.svd(there[:, :32, :32]), float(there.sum())
+    assert (device.launches, device.looped, device.reads) == (9, 4, 1)
+
+
+def rounds(monkeypatch):
+    """Return a list that gets the library and the live runs of each ten sweeps."""
+    seen, advance = [], batch.Batch.advance
+
+    def watched(self, *arguments):
+        live = sum(run is not None for run in self.slots)
+        seen.append((library_of(self.state.loss), live))
+        advance(self, *arguments)
+
+    monkeypatch.setattr(batch.Batch, "advance", watched)
+    return seen
+
+
+def test_light_sweeps_go_to_the_host_unless_host_cells_is_set(monkeypatch, rng):
+    data, seen = rng.random((30, 30, 30)), rounds(monkeypatch)
+    options = {"n_starts": 12, "n_iter_max": 2, "compress": False}
+    for settings, expected in (
+        (tlx.get_config(), "numpy"),
+        ({"host_cells": 200_000}, "pytorch"),
+        ({"host_cells": 400_000}, "numpy"),
+    ):
+        seen.clear()
+        with emulated("cuda") as device, tlx.config_context(**settings):
+            assert tlx.parafac(device.tensor(data), 1, **options).weights.is_cuda
+        assert seen[0][0] == expected
+
+
+def test_a_large_array_is_swept_on_the_device_and_never_read_back(monkeypatch, rng):
+    data, seen = rng.random((100, 100, 100)), rounds(monkeypatch)
+    with emulated("cuda") as device:
+        tlx.parafac(device.tensor(data), 1, n_starts=1, compress=False)
+    assert set(seen) == {("pytorch", 1)} and device.cells_read < data.size / 20
+
+
+def test_the_last_runs_go_on_at_the_host_as_they_would_have(monkeypatch):
+    data = tlx.simulate.cp((60, 60, 60), 8, noise=0.3, random_state=0).data
+    options = {"n_starts": 40, "init": "random", "compress": False, "random_state": 0}
+    expected, seen = tlx.parafac(data, 8, **options), rounds(monkeypatch)
+    with emulated("cuda") as device:
+        fit = tlx.parafac(device.tensor(data), 8, **options)
+    assert seen[0] == ("pytorch", 40) and seen[-1][0] == "numpy"
+    assert fit.loss == pytest.approx(expected.loss, rel=1e-9)
+    assert fit.n_iter == expected.n_iter and fit.weights.is_cuda
+
+
+SWEEPS = {
+    "CP": partial(tlx.parafac, rank=3),
+    "offsets": partial(tlx.parafac, rank=3, offsets=[1]),
+    "non-negative 4": partial(tlx.parafac, rank=4, constraints={0: FLOOR, 2: FLOOR}),
+    "non-negative 30": partial(tlx.parafac, rank=30, constraints={0: FLOOR, 2: FLOOR}),
+    "orthogonal": partial(tlx.parafac, rank=3, constraints={1: tlx.Orthogonal()}),
+    "unimodal": partial(tlx.parafac, rank=2, constraints={0: tlx.Unimodal()}),
+    "Tucker": partial(tlx.tucker, rank=(3, 34, 34)),
+    "SCA-T3": partial(tlx.sca, rank=(4, 4, 2)),
+    "PARAFAC2": partial(tlx.parafac2, rank=3, constraints={"scores": FLOOR}),
+}
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_sweep_launches_what_it_estimates_and_loops_over_no_batch(
+    name, monkeypatch, rng
+):
+    counts, advance = [], batch.Batch.advance
+
+    def counted(self, sweep, n_sweeps, tol):
+        launches, looped = device.launches, device.looped
+        advance(self, sweep, n_sweeps, tol)
+        assert device.looped == looped
+        counts.append(((device.launches - launches) / n_sweeps, sweep.cost().launches))
+
+    monkeypatch.setattr(batch.Batch, "advance", counted)
+    options = {"n_starts": 4, "n_iter_max": 2, "init": "random", "random_state": 0}
+    with emulated("cuda") as device, tlx.config_context(host_cells=0):
+        SWEEPS[name](device.tensor(rng.random((100, 40, 36))), **options)
+    launches, estimate = max(counts)
+    assert estimate / 2 < launches < 2 * estimate
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"rank": 20}, {"rank": 8, "constraints": dict.fromkeys(range(3), FLOOR)}],
+)
+@pytest.mark.long
+def test_default_calls_on_real_data_launch_little(options):
+    with emulated("cuda") as device:
+        image = device.tensor(load_indian_pines().tensor, "float32")
+        tlx.parafac(image, **options, random_state=0)
+    assert device.launches <= 3_000
+
+
+def test_jax_compiles_nothing_for_a_fit_that_the_host_ends_sooner(caplog):
+    data = host(tlx.simulate.cp((80, 50, 80), 3, noise=0.1, random_state=0).data) ** 2
+    with tl.backend_context("jax"):
+        there = jax.device_put(data)
+        with jax.log_compiles():
+            fit = tlx.parafac(there, 3, constraints=dict.fromkeys(range(3), FLOOR))
+    assert "Compiling" not in caplog.text and isinstance(fit.weights, jax.Array)
 
 
 def test_long_dots_and_large_batches_are_split(monkeypatch, rng):
@@ -222,7 +199,9 @@ def test_jax_workers_keep_the_precision_and_share_the_gpu():
         assert run_jobs(look, [()], 2, False, "job") == [("float64", "false")]
 
 
-def test_arrays_that_cannot_be_read_get_a_clear_error():
+def test_arrays_that_cannot_be_read_get_a_clear_error(rng):
+    data = rng.random((6, 5, 9))
+
     class OnAnotherGPU:
         shape, dtype = (2, 2, 2), np.float32
 
@@ -232,7 +211,7 @@ def test_arrays_that_cannot_be_read_get_a_clear_error():
     with pytest.raises(TypeError, match=r"OnAnotherGPU .* one of the backends"):
         tlx.parafac(OnAnotherGPU(), 1)
     with tl.backend_context("pytorch"):
-        for call in (cp, partial(sca, model="p"), partial(tlx.center, across=0)):
+        for call in (tlx.parafac, partial(tlx.sca, model="p"), tlx.center):
             with pytest.raises(TypeError, match="sparse PyTorch tensor"):
-                call(torch.tensor(WHOLE).to_sparse())
-        assert cp(scipy.sparse.coo_array(WHOLE)).storage == "sparse"
+                call(torch.tensor(data).to_sparse(), 1)
+        assert tlx.parafac(scipy.sparse.coo_array(data), 1).storage == "sparse"
