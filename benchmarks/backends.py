@@ -1,4 +1,4 @@
-"""The same fits on NumPy, PyTorch and JAX."""
+"""The same fits on NumPy, PyTorch and JAX, on a CPU."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -73,15 +73,15 @@ def problems(quick: bool) -> Iterator[tuple[str, Callable[[], Problem], list[str
         yield f"SCA-T3, {n} sets of {n_rows}x50", partial(sca_t3, n, n_rows, 50), [call]
 
 
-def measure(make: Callable[[], Problem], call: str, repeats: int, device: str) -> list:
+def measure(make: Callable[[], Problem], call: str, repeats: int) -> list:
     """Return NumPy's seconds, the others' ratios to them, and the time to compile."""
     jax.config.update("jax_enable_x64", True)
     (fitter, data), (dtype, options, host_cells) = make(), CALLS[call]
     data = data.astype(dtype)
     given = {
         "numpy": data,
-        "pytorch": torch.from_numpy(data.copy()).to(device),
-        "jax": jax.device_put(data, jax.devices(device)[0]),
+        "pytorch": torch.from_numpy(data.copy()),
+        "jax": jax.device_put(data, jax.devices("cpu")[0]),
     }
     seconds = {backend: [] for backend in given}
     # The three alternate, so that a slow spell of the machine meets them all.
@@ -98,10 +98,10 @@ def measure(make: Callable[[], Problem], call: str, repeats: int, device: str) -
     return [f"{base:.3f}", *ratios, f"{compiling:.0f}"]
 
 
-def rows(quick: bool, repeats: int, device: str) -> Iterator[list]:
+def rows(quick: bool, repeats: int) -> Iterator[list]:
     """Measure each row in a process of its own."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for name, make, calls in problems(quick):
             for call in calls:
-                found = pool.submit(measure, make, call, repeats, device).result()
+                found = pool.submit(measure, make, call, repeats).result()
                 yield [name, call, *found]

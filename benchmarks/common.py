@@ -47,13 +47,18 @@ def in_parallel(
     return np.array(list(tqdm(results, total=len(jobs), disable=None, leave=False)))
 
 
+def print_row(row: Sequence[Any]) -> None:
+    """Print one row of a Markdown table at once."""
+    print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, row by row as they come."""
     print()
-    for row in (header, ["---"] * len(header)):
-        print("| " + " | ".join(row) + " |")
+    print_row(header)
+    print_row(["---"] * len(header))
     for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        print_row(row)
 
 
 def hardware() -> str:

@@ -1,4 +1,4 @@
-"""Measure tlextras beside its peers, and on every backend."""
+"""Measure tlextras beside its peers, and on every backend of a CPU."""
 
 import argparse
 from importlib.metadata import version
@@ -19,9 +19,6 @@ def main() -> None:
         "--quick", action="store_true", help="smaller arrays, one run each"
     )
     parser.add_argument("--only", choices=PARTS)
-    parser.add_argument(
-        "--device", default="cpu", help="for PyTorch and JAX, such as cuda"
-    )
     options = parser.parse_args()
     parts = [options.only] if options.only else PARTS
     quick, repeats = options.quick, 1 if options.quick else 3
@@ -36,7 +33,7 @@ def main() -> None:
         found = costs.costs(quick, repeats)
         print_table(["cost", "ratio"], ([name, f"{x:.2f}"] for name, x in found))
     if "backends" in parts:
-        print_table(backends.HEADER, backends.rows(quick, repeats, options.device))
+        print_table(backends.HEADER, backends.rows(quick, repeats))
 
 
 if __name__ == "__main__":
