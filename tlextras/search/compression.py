@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, fetch
+from ..backend import HOST, Array, fetch
 from ..constraints import Unconstrained
 from ..constraints.spline_weights import Subspace
 from ..data.dense import Dense
@@ -109,7 +109,8 @@ class CompressedTensor:
 
     def placed(self, options: Options, n_runs: int | None = None) -> "CompressedTensor":
         """Move this array to where all starts, or some runs, are swept."""
-        site = TensorSweep(self.model, self.data).site(options, n_runs)
+        no_cells = Dense(np.zeros(0), None, HOST)  # the model alone tells the cost
+        site = TensorSweep(self.model, no_cells).site(options, n_runs)
         return replace(self, data=self.data.to(site))
 
     def without_offsets(self) -> "CompressedTensor":
