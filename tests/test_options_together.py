@@ -9,7 +9,7 @@ import xarray as xr
 import tlextras as tlx
 from cases import with_gaps
 from devices import on
-from helpers import assert_same, host, model_values
+from helpers import assert_same, host, model_values, running_on
 from tlextras import plot, rotation, selection
 
 pytestmark = pytest.mark.long_on("jax")
@@ -132,7 +132,8 @@ def test_a_large_array_ends_where_its_own_sweeps_do(backend, function, options):
         weights = 0.8 + 0.2 * RNG.random(data.shape)
         options = {"cell_weights": weights, "ridge": 0.01}
     fit = function(data, 2, offsets=[1], n_starts=2, random_state=0, **options)
-    more = function(data, 2, offsets=[1], init=fit, tol=0, n_iter_max=30, **options)
+    with running_on("numpy"):
+        more = function(data, 2, offsets=[1], init=fit, tol=0, n_iter_max=30, **options)
     assert fit.loss + fit.penalty == pytest.approx(more.loss + more.penalty, rel=1e-6)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tlextras as tlx
-from helpers import assert_same
+from helpers import assert_same, running_on
 from tlextras.backend import map_arrays, map_tuples
 from tlextras.solver import batch
 from tlextras.tenalg.mode_products import mode_product
@@ -229,11 +229,10 @@ class ByGradient(tlx.Constraint):
 @on_torch
 @pytest.mark.parametrize("fitter", [tlx.parafac, tlx.tucker])
 def test_a_users_constraint_may_take_gradients(backend, fitter):
-    data = torch.tensor(gappy())
-    own, plain = (
-        fitter(data, 1, constraints={1: each}, n_starts=2, random_state=0)
-        for each in (ByGradient(), tlx.NonNegative())
-    )
+    fitter = partial(fitter, rank=1, n_starts=2, random_state=0)
+    own = fitter(torch.tensor(gappy()), constraints={1: ByGradient()})
+    with running_on("numpy"):
+        plain = fitter(gappy(), constraints={1: tlx.NonNegative()})
     assert own.loss == pytest.approx(plain.loss, rel=1e-6)
 
 

@@ -8,7 +8,7 @@ import tensorly as tl
 import xarray as xr
 
 import tlextras as tlx
-from helpers import assert_same, model_values
+from helpers import assert_same, host, model_values, running_on
 from tlextras.solver import batch
 
 
@@ -24,7 +24,8 @@ def arrays(count=9, shape=(6, 5, 7), gaps=False):
 
 def assert_as_a_loop(fitter, given, rel=1e-6):
     for fit, array in zip(tlx.fit_each(fitter, given), given, strict=True):
-        alone = fitter(array)
+        with running_on("numpy"):
+            alone = fitter(array if hasattr(array, "dims") else host(array))
         assert fit.loss + fit.penalty == pytest.approx(alone.loss + alone.penalty, rel)
         assert fit.converged and fit.labels.names == alone.labels.names
         values = model_values(alone)
