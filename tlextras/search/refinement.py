@@ -148,9 +148,10 @@ class Refinement:
                 run.status = run.final_status(noise)
                 return
             # Far from a swamp, the gains of rounds shrink by a steady factor or faster.
-            # If the next would be negligible, the data need not be read for it.
+            # If the next would be negligible, the data need not be read for it. A run
+            # from a given start has no earlier gain by which to tell that factor.
             solved = trial.at_rest or trial.gain(4) <= max(predicted / 100, enough)
-            if solved and predicted**2 <= enough * (gain or here.loss):
+            if solved and known > 1 and predicted**2 <= enough * (gain or here.loss):
                 run.parameters = expand(trial.parameters)
                 run.status = trial.final_status(noise)
                 run.losses, run.sizes = trial.losses, trial.sizes
