@@ -134,7 +134,7 @@ def problems(shrink: int) -> Iterator[Problem]:
     rank = (30, 20, 30)
     yield Problem(*cube(f"Tucker {rank}", 800, 30), rank, tlx.tucker, _tucker)
     yield Problem(*cube("CP 20", 1000, 20), 20, cp, _cp)
-    yield Problem("CP 64, Indian pines", data.pines, 64, cp, _cp)
+    yield Problem(*cube("CP 64", 300, 64), 64, cp, _cp)
 
 
 def _their_loss(arrays: Any, values: Callable) -> float:
@@ -216,10 +216,8 @@ def main() -> None:
     if not (finders := usable(options.device)):
         sys.exit(f"No backend has the device {options.device}.")
     print_table(HEADER, [])
-    waiting, spawning = (
-        list(problems(options.shrink)),
-        multiprocessing.get_context("spawn"),
-    )
+    waiting = list(problems(options.shrink))
+    spawning = multiprocessing.get_context("spawn")
     while waiting:
         problem = waiting.pop(0)
         process = spawning.Process(target=race, args=(problem, finders))

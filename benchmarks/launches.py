@@ -58,7 +58,7 @@ def calls() -> Iterator[tuple[str, Callable, str, Callable]]:
 
     cp, tucker = partial(seeded, tlx.parafac), partial(seeded, tlx.tucker)
     source = "Indian pines", data.pines
-    for rank in (5, 20, 64):
+    for rank in (5, 20):
         yield *source, f"CP {rank}", cp(rank)
     yield *source, "non-negative CP 8", cp(8, constraints=NON_NEGATIVE)
     yield *source, "Tucker (60, 60, 30)", tucker((60, 60, 30))
@@ -96,6 +96,8 @@ def measure(make: Callable, call: Callable) -> list[str]:
     """Time a call on NumPy, and count it on the emulated device."""
     arrays = make()
     seconds, expected = timed(partial(call, arrays))
+    with emulated("cuda") as device:  # a first call imports parts of PyTorch
+        tlx.parafac(device.tensor(small_arrays()[0]), 1)
     with emulated("cuda") as device:
         there = data.each(device.tensor, arrays)
         device.uploads, device.seconds = 0, 0.0
