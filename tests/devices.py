@@ -11,6 +11,7 @@ import torch
 
 from emulator import emulated
 from helpers import running_on
+from tlextras.search.exchange import Exchange
 from tlextras.solver.batch import Batch
 
 
@@ -69,8 +70,13 @@ def _opened(name):
 
 @contextmanager
 def on(name):
-    """Yield a `Device`, such as "jax cuda". A sweep anywhere else fails the test."""
-    advance = Batch.advance
+    """Yield a `Device`, such as "jax cuda". A sweep of data elsewhere is a failure."""
+    advance, smaller = Batch.advance, Exchange._smaller
+
+    def unwatched(*arguments):
+        """This fits a model to the core of another, and not to any data."""
+        with patch.object(Batch, "advance", advance):
+            return smaller(*arguments)
 
     def watched(batch, *arguments):
         assert device.holds(batch.state.loss), "A sweep has left the device."
@@ -81,5 +87,6 @@ def on(name):
         _opened(name) as device,
         running_on(device.backend),
         patch.object(Batch, "advance", watched),
+        patch.object(Exchange, "_smaller", unwatched),
     ):
         yield device
