@@ -31,7 +31,10 @@ def test_reading_knots():
     expected = [0.00963, 0.00889, 0.00888, 0.00869, 0.00885, 0.00970]
     assert list(found.values()) == pytest.approx(expected, abs=1e-5)
     fit = tlx.tucker(
-        scores, (2, 1, 2), constraints={2: tlx.Smooth(weeks)}, random_state=0
+        scores,
+        (2, 1, 2),
+        constraints={2: tlx.Smooth(weeks, n_knots="cv")},
+        random_state=0,
     )
     assert fit.constraints[2].n_knots == 6
     assert fit.fit_percent == percent(96.1816)

@@ -1,5 +1,6 @@
 """Simulated problems with the faults of real data, for the tests and the benchmark."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ from scipy.sparse import coo_array
 
 import tlextras as tlx
 
-FIXED_KNOTS = (2, 3, 4, 6, 8, 10, 13, 16, 20, 24, 29, 35, 42, 50)
+FIXED_KNOTS = (4, 8, 13, 20, 29)
 SHAPES = "broad", "bells", "peak"
 VISITS = "complete", "dropouts", "late entries", "15 visits", "8 visits"
+UNEVEN = "random", "a late visit", "two campaigns", "log-spaced", "by day"
 
 
 def cp(*factors):
@@ -23,9 +25,23 @@ def unit_factors(rng, shape, rank):
     return [each / np.linalg.norm(each, axis=0) for each in factors]
 
 
-def true_curves(shape, n_times=100):
+def times_of(spacing, n_times):
+    """Return times around 0 to 1. Those "by day" miss the nights of four periods."""
+    even = np.linspace(0, 1, n_times)
+    return {
+        "even": even,
+        "random": np.sort(np.random.default_rng(0).random(n_times)),
+        "a late visit": np.append(np.linspace(0, 1, n_times - 1), 1.5),
+        "two campaigns": np.where(even < 0.5, 1.4 * even, 3 + even),
+        "log-spaced": np.geomspace(0.001, 1, n_times),
+        "by day": np.arange(n_times) // (n_times // 4)
+        + np.arange(n_times) % (n_times // 4) * 2.4 / n_times
+        + 0.2,
+    }[spacing]
+
+
+def true_curves(shape, times):
     """Return two smooth curves, (n_times, 2)."""
-    times = np.linspace(0, 1, n_times)
 
     def bell(centre, width):
         return np.exp(-(((times - centre) / width) ** 2) / 2)
@@ -62,7 +78,7 @@ class Outcome(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """One cell of the study of knots. The noise is over the spread of the signal."""
+    """One cell of the study of smoothing. The noise is over the spread of the signal."""
 
     shape: str = "bells"
     noise: float = 0.5
@@ -70,6 +86,11 @@ class Curves(NamedTuple):
     fibres: tuple[int, int] = (50, 4)
     model: str = "CP"
     n_times: int = 100
+    spacing: str = "even"
+
+    def curves(self):
+        times = times_of(self.spacing, self.n_times)
+        return true_curves(self.shape, times % 1 if self.spacing == "by day" else times)
 
     def problem(self, seed):
         """Return the data, their true components, and the options of a fit."""
@@ -79,7 +100,7 @@ class Curves(NamedTuple):
             first = first * [0.1, 1]
         if self.model == "non-negative":
             first, second = abs(first), abs(second)
-        truth = cp(first, second, true_curves(self.shape, self.n_times))
+        truth = cp(first, second, self.curves())
         noise = self.noise * truth.std() * rng.normal(size=truth.shape)
         if self.model == "weights":
             spreads = np.exp(rng.normal(0, 0.5, truth.shape))
@@ -93,6 +114,10 @@ class Curves(NamedTuple):
     def outcome(self, seed, spline):
         """Fit with a spline, or with None for no smoothing."""
         data, truth, means, options = self.problem(seed)
+        if spline:
+            period = 1 if self.spacing == "by day" else None
+            times = times_of(self.spacing, self.n_times)
+            spline = replace(spline, times=times, period=period)
         others = [tlx.NonNegative()] * (self.model == "non-negative")
         rules = {0: others, 1: others, 2: [spline] * bool(spline) + others}
         rules = {mode: listed for mode, listed in rules.items() if listed}
@@ -102,7 +127,7 @@ class Curves(NamedTuple):
         except ValueError:  # a time or a knot span has no data
             return Outcome(np.inf, np.inf, np.inf, 0, False)
         rest, seen = fit.to_tensor() - means - truth, ~np.isnan(data)
-        curves = true_curves(self.shape, self.n_times)
+        curves = self.curves()
         outside = curves - fit.factors[2] @ np.linalg.lstsq(fit.factors[2], curves)[0]
         return Outcome(
             np.linalg.norm(rest[seen]) / np.linalg.norm(truth[seen]),
@@ -114,12 +139,21 @@ class Curves(NamedTuple):
 
 
 def curve_cells():
-    """List the cells of the study of knots."""
+    """List the cells of the study of smoothing."""
     some, cells = ("complete", "dropouts", "15 visits"), []
     for shape in SHAPES:
         cells += [Curves(shape, n, v) for n in (0.03, 0.5, 1.5) for v in VISITS]
         cells += [Curves(shape, 0.5, v, n) for n in ((8, 3), (100, 20)) for v in some]
         cells += [Curves(shape, n, n_times=t) for n in (0.03, 0.5) for t in (30, 60)]
+        cells += [
+            Curves(shape, noise, visits, n_times=40, spacing=spacing)
+            for spacing in UNEVEN
+            for noise, visits in (
+                (0.03, "complete"),
+                (0.5, "complete"),
+                (0.5, "15 visits"),
+            )
+        ]
     models = "Tucker", "offsets", "weights", "non-negative", "unequal components"
     return cells + [Curves(visits=v, model=model) for model in models for v in some]
 

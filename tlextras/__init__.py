@@ -34,6 +34,7 @@ from .decomposition import (
 from .exceptions import ConvergenceWarning, DegeneracyWarning
 from .selection.many_arrays import fit_each
 from .storage import load, save
+from .updates.penalties import Penalty
 
 __version__ = "0.1.0"
 
@@ -48,6 +49,7 @@ __all__ = [
     "MultilevelFit",
     "NonNegative",
     "Orthogonal",
+    "Penalty",
     "SCAFit",
     "Smooth",
     "Sparse",

@@ -11,7 +11,7 @@ from helpers import host, on_backend
 from tlextras.backend.primitives import solve
 from tlextras.constraints import Regression
 from tlextras.constraints.nnls import nnls
-from tlextras.constraints.spline_bases import i_splines
+from tlextras.constraints.splines.bases import i_splines
 from tlextras.testing import check_constraint
 
 pytestmark = pytest.mark.long_on("jax")

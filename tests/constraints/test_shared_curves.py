@@ -1,4 +1,4 @@
-"""Within a fit, knots are scored on the curves that the fibres share."""
+"""Within a fit, smoothness is chosen on the curves that the fibres share."""
 
 import dask.array as da
 import numpy as np
@@ -8,8 +8,6 @@ from scipy.sparse import coo_array
 import datasets
 import tlextras as tlx
 from helpers import host
-from tlextras.constraints.spline_bases import sparse_b_splines
-from tlextras.constraints.spline_shared_curves import SharedCurves
 
 
 def with_curves(rng, sizes, curves):
@@ -30,29 +28,6 @@ def fitted(data, spline, function=tlx.parafac, **options):
 
 def error(fit, truth):
     return np.linalg.norm(host(fit.to_tensor()) - truth) / np.linalg.norm(truth)
-
-
-def test_the_score_is_that_of_fits_without_each_time(rng):
-    times = np.linspace(0, 1, 12)
-    splines = sparse_b_splines(times, np.linspace(0, 1, 3), 2)
-    basis = splines.toarray()
-    designs, targets = rng.normal(size=(12, 5, 2)), rng.normal(size=(12, 5))
-    rows = np.einsum("knr,km->knrm", designs, basis).reshape(12, 5, -1)
-    pilot, expected = rng.normal(size=(12, 2)), 0
-    for k, others in enumerate(~np.eye(12, dtype=bool)):
-        weights = np.linalg.lstsq(np.vstack(rows[others]), targets[others].ravel())[0]
-        expected += ((targets[k] - rows[k] @ weights) ** 2).sum()
-    rest = targets - np.einsum("knr,kr->kn", designs, pilot)
-    descent = designs.mT @ rest[..., None]
-    found = SharedCurves(pilot[..., None], descent, designs.mT @ designs).fit(splines)
-    assert found.score == pytest.approx(expected - (rest**2).sum())
-    # The misfit is the loss beyond that of a regression for each time.
-    together = np.linalg.lstsq(np.vstack(rows), targets.ravel())[1]
-    apart = sum(
-        np.linalg.lstsq(*pair)[1] for pair in zip(designs, targets, strict=True)
-    )
-    assert found.squares.sum() == pytest.approx((together - apart)[0])
-    assert found.n_free == pytest.approx(2 * basis.shape[1])
 
 
 @pytest.mark.long_on("jax")
@@ -89,27 +64,30 @@ def test_plain_curves_get_few_knots(rng):
     times = np.linspace(0, 1, 60)
     truth = with_curves(rng, (20, 5), np.c_[times, times**2 - times])
     data = truth + truth.std() / 2 * rng.normal(size=truth.shape)
-    assert fitted(data, tlx.Smooth()).constraints[2].n_knots <= 4
+    assert fitted(data, tlx.Smooth(n_knots="cv")).constraints[2].n_knots <= 4
+    assert fitted(data, tlx.Smooth()).constraints[2].df <= 6
 
 
 def test_the_reading_study_keeps_its_knots_when_a_pupil_leaves():
     scores, weeks = datasets.reading()
     scores = scores.copy()
     scores[6, :, weeks > 20] = np.nan
-    fit = tlx.tucker(scores, (2, 1, 2), constraints={2: tlx.Smooth(weeks)})
+    fit = tlx.tucker(
+        scores, (2, 1, 2), constraints={2: tlx.Smooth(weeks, n_knots="cv")}
+    )
     assert fit.constraints[2].n_knots == 6
 
 
 @pytest.mark.parametrize("offsets", [[], [1], [1, 2]], ids=str)
 @pytest.mark.parametrize("stored", [coo_array, da.from_array])
-def test_every_storage_takes_the_same_knots(monkeypatch, rng, stored, offsets):
+def test_every_storage_is_as_smooth(monkeypatch, rng, stored, offsets):
     monkeypatch.setattr("tlextras.data.limits.SMALL_CELLS", 10)
     data = bells(rng)[1] + 0.3 * bool(offsets)
     first, second = (
         fitted(each, tlx.Smooth(), offsets=offsets, n_starts=1, tol=0, n_iter_max=1)
         for each in (data, stored(data))
     )
-    assert first.constraints[2].n_knots == second.constraints[2].n_knots > 10
+    assert first.constraints[2].df == second.constraints[2].df > 10
 
 
 def test_noisy_rows_do_not_flatten_the_loadings_of_sca(rng):
@@ -156,4 +134,5 @@ def test_what_a_time_does_to_all_fibres_is_smoothed_away(rng):
     times = np.linspace(0, 1, 60)
     curves = np.c_[times, times**2 - times] + rng.normal(0, 0.03, (60, 2))
     data = with_curves(rng, (50, 10), curves) + rng.normal(0, 0.01, (50, 10, 60))
-    assert fitted(data, tlx.Smooth()).constraints[2].n_knots <= 6
+    assert fitted(data, tlx.Smooth(n_knots="cv")).constraints[2].n_knots <= 6
+    assert fitted(data, tlx.Smooth()).constraints[2].df <= 8

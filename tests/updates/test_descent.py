@@ -6,6 +6,8 @@ tests take the sweeps that a fit builds, and apply them without the driver.
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tlextras as tlx
 from cases import CONSTRAINTS, CURVES, MODELS, SHAPE, with_gaps
@@ -85,6 +87,36 @@ def test_sweeps_of_arrays(monkeypatch, model, constraint, offsets, missing):
         reported.append(loss[0])
     assert (np.diff(true) <= 1e-9 * true[0]).all()
     assert reported == pytest.approx(true, rel=1e-8)
+
+
+@pytest.mark.parametrize("missing", [0, 0.2, 0.55])
+@pytest.mark.parametrize("model", MODELS)
+@given(
+    df=st.floats(2, 8),
+    shape=st.sampled_from(
+        [[], [tlx.NonNegative()], [tlx.Unimodal()], [tlx.Monotone()]]
+    ),
+    offsets=st.sampled_from([[], [1], [0, 2], [(1, 2)]]),
+    means_too=st.booleans(),
+    ridge=st.sampled_from([0, 0.05]),
+)
+def test_penalised_sweeps(model, missing, df, shape, offsets, means_too, ridge):
+    """`test_penalties.py` shows that the sweeps report the true objective."""
+    simulate, fit, rank = MODELS[model]
+    made = simulate(SHAPE, rank, factors={2: CURVES}, noise=0.3, random_state=1)
+    times = np.arange(SHAPE[2]) ** 1.5
+    rules = {2: [tlx.Smooth(times, df=df, offsets=means_too), *shape]}
+    options = {"offsets": offsets, "constraints": rules, "ridge": ridge}
+    data = with_gaps(made.data, missing)
+    with pytest.MonkeyPatch.context() as patch:
+        sweep, state = first_sweep(
+            patch, lambda **run: fit(data, rank, **options, **run)
+        )
+    objectives = []
+    for _ in range(12):
+        state, objective, *_ = sweep(state)
+        objectives.append(objective[0])
+    assert (np.diff(objectives) <= 1e-8 * objectives[0]).all()
 
 
 @pytest.mark.parametrize("center", [False, True])

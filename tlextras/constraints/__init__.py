@@ -5,5 +5,6 @@ from .interface import Constraint, ModeData, Unconstrained
 from .order import Unimodal
 from .regression import Regression
 from .simple import NonNegative, Orthogonal, Sparse
-from .spline_smoothing_of_data import knot_scores, smooth
-from .splines import Monotone, Smooth, Spline
+from .splines.smooth_monotone import Monotone, Smooth
+from .splines.smoothing import knot_scores, smooth
+from .splines.spline import Spline

@@ -8,7 +8,8 @@ from .fixed import Fixed
 from .interface import Constraint
 from .order import Unimodal
 from .simple import NonNegative, Sparse
-from .splines import Monotone, Smooth, Spline
+from .splines.smooth_monotone import Monotone, Smooth
+from .splines.spline import Spline
 
 _POSSIBLE = (
     "These can share a mode: Smooth, Unimodal and NonNegative in any combination; "

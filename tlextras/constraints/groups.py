@@ -15,6 +15,7 @@ class Groups(Constraint):
 
     def __init__(self, flagged: Array, first: Constraint, second: Constraint) -> None:
         self.parts, self.level = (first, second), first.level
+        self.penalised = first.penalised
         self.flags = flagged[:, None], ~flagged[:, None]
         self.members = np.flatnonzero(flagged), np.flatnonzero(~flagged)
         self.places = np.argsort(np.concatenate(self.members))

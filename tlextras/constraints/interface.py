@@ -10,7 +10,8 @@ from ..backend import Array, Cost, Node, Tensor, on_host
 from ..backend.primitives import highest, tiny
 from ..data.dense import Dense
 from ..data.labels import Labels
-from ..tenalg.linalg import damping, diagonal, mean_last, unit_rows
+from ..tenalg.curves import CurveBasis
+from ..tenalg.linalg import damping, diagonal, unit_rows
 from .regression import Regression
 
 
@@ -27,6 +28,8 @@ class ModeData:
     has_offsets: bool = False  # whether any were removed
     per_fibre: bool = False  # whether each fibre gets a curve of its own
     n_means: int = 0  # the curves of offsets that are still in the data
+    #: Those that the fibres share, if a fit has found them, and the noise of a cell.
+    curves: tuple[Dense, float] | None = None
 
     @property
     def size(self) -> int:
@@ -66,6 +69,8 @@ class Constraint(Node):
     level = "none"
     #: Whether the components differ in what they may be, and so cannot be reordered.
     keeps_order = False
+    #: The basis of a bound spline whose roughness the model is to penalise.
+    penalised: CurveBasis | None = None
 
     def project(self, components: Tensor) -> Tensor:
         """Return the nearest allowed vectors, along the last axis.
@@ -137,10 +142,7 @@ class Constraint(Node):
             )
             parts = [current[:, :component], better, current[:, component + 1 :]]
             current = tl.concatenate(parts, axis=1)
-        if regression.mean_gram is not None and self.level == "free":
-            means = regression.solve_means(mean_last(regression.cross))
-            current = current - mean_last(current) + means
-        return current
+        return regression.with_best_means(current) if self.level == "free" else current
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..backend import Tensor
 from ..backend.primitives import eye, solve
+from ..tenalg.curves import CurveBasis
 from ..tenalg.linalg import (
     damped,
     damping,
@@ -21,22 +22,30 @@ class Regression(NamedTuple):
     Up to a constant it is ``<F, apply(F) - 2 cross>``. Plainly, ``apply(F)`` is
     ``gram @ F``. With offsets, the means of the components meet ``mean_gram``
     instead. With missing cells, each level meets its own matrix. In both cases
-    ``gram`` bounds the other matrices from above.
+    ``gram`` bounds the other matrices from above. A ``roughness`` of a matrix A and a
+    basis adds ``A @ F @ Omega``.
     """
 
     cross: Tensor  # (S, R, I) the right-hand side, which for CP is the MTTKRP
     gram: Tensor  # (S, R, R)
     mean_gram: Tensor | None = None  # (S, R, R)
     level_grams: Tensor | None = None  # (S, I, R, R)
+    roughness: tuple[Tensor, CurveBasis] | None = None  # A is (S, R, R)
 
     def apply(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
         """Multiply a factor by some rows of the Hessian."""
         if self.level_grams is not None:
-            return (self.level_grams[:, :, rows] * factor.mT[:, :, None]).sum(-1).mT
-        if self.mean_gram is None:
-            return self.gram[:, rows] @ factor
-        means = mean_last(factor)
-        return self.gram[:, rows] @ (factor - means) + self.mean_gram[:, rows] @ means
+            image = (self.level_grams[:, :, rows] * factor.mT[:, :, None]).sum(-1).mT
+        elif self.mean_gram is None:
+            image = self.gram[:, rows] @ factor
+        else:
+            means = mean_last(factor)
+            image = self.gram[:, rows] @ (factor - means)
+            image = image + self.mean_gram[:, rows] @ means
+        if self.roughness is None:
+            return image
+        weights, basis = self.roughness
+        return image + weights[:, rows] @ basis.image(factor)
 
     def descent(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
         """Return minus half the gradient, for some components."""
@@ -46,21 +55,35 @@ class Regression(NamedTuple):
         """Return the loss minus the data's sum of squares, (S,)."""
         return inner(factor, self.apply(factor) - 2 * self.cross)
 
-    def plus(self, penalty: Tensor | None) -> "Regression":
-        """Add ``<F, penalty @ F>`` to the loss, for a matrix (S or 1, R, R)."""
+    def plus(self, penalty: Tensor | None, of_means: Tensor = None) -> "Regression":
+        """Add ``<F, penalty @ F>`` to the loss, for a matrix (S or 1, R, R).
+
+        With offsets, the means of the components may meet another matrix.
+        """
         if penalty is None:
             return self
-        cross, gram, means, levels = self
-        means = None if means is None else means + penalty
-        levels = None if levels is None else levels + penalty[:, None]
-        return Regression(cross, gram + penalty, means, levels)
+        cross, gram, means, levels, roughness = self
+        if means is not None:
+            means = means + (penalty if of_means is None else of_means)
+        if levels is not None:
+            levels = levels + penalty[:, None]
+        return Regression(cross, gram + penalty, means, levels, roughness)
+
+    def of_step(self, factor: Tensor, row: slice) -> "Regression":
+        """Return the problem for the change of one component, with the others held."""
+        return self._within(self.descent(factor, row), row)
 
     def of_some(self, factor: Tensor, rows: Tensor, others: Tensor) -> "Regression":
         """Return the problem for some ``rows``, with those flagged (R, 1) held."""
-        cross = self.descent(factor * others)[:, rows]
-        return Regression(
-            cross, *(g if g is None else g[..., rows, :][..., rows] for g in self[1:])
-        )
+        return self._within(self.descent(factor * others)[:, rows], rows)
+
+    def _within(self, cross: Tensor, rows: Tensor) -> "Regression":
+        def part(gram: Tensor) -> Tensor:
+            return None if gram is None else gram[..., rows, :][..., rows]
+
+        roughness = self.roughness and (part(self.roughness[0]), self.roughness[1])
+        grams = part(self.gram), part(self.mean_gram), part(self.level_grams)
+        return Regression(cross, *grams, roughness)
 
     def gradient_step(self, current: Tensor) -> "Regression":
         """Return the map from F to ``F + descent(F) / D``, as ``cross + apply(F)``.
@@ -68,7 +91,7 @@ class Regression(NamedTuple):
         The diagonal matrix D bounds the Hessian. With offsets, the descent is that of
         the loss with ``gram`` alone that touches this one from above at ``current``.
         """
-        cross, gram, mean_gram, level_grams = self
+        cross, gram, mean_gram, level_grams, _ = self
         identity = eye(gram.shape[-1], gram)
         if level_grams is not None:
             bounds = diagonal_bound(level_grams)[..., None]
@@ -86,6 +109,12 @@ class Regression(NamedTuple):
         gram = damped(self.mean_gram, self.gram)
         # The second solve removes what rounding puts into the null space.
         return solve(gram, self.mean_gram @ solve(gram, right))
+
+    def with_best_means(self, factor: Tensor) -> Tensor:
+        """Solve for the means of the components, if offsets have set those apart."""
+        if self.mean_gram is None:
+            return factor
+        return factor - mean_last(factor) + self.solve_means(mean_last(self.cross))
 
     def minimiser(self) -> Tensor:
         """Return the best factor when nothing constrains it."""

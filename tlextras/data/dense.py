@@ -222,13 +222,15 @@ class Dense:
         """
         if not terms:
             return [], self
-        offsets = regress_on_terms(self, terms)
-        rest = self.minus(offsets=offsets)
+        offsets, rest = self._regressed(terms)
         if rest.total < 1e-4 * self.total:  # win back the digits lost to large offsets
-            more = regress_on_terms(rest, terms)
+            more, rest = rest._regressed(terms)
             offsets = [a + b for a, b in zip(offsets, more, strict=True)]
-            rest = rest.minus(offsets=more)
         return offsets, rest
+
+    def _regressed(self, terms: Terms) -> tuple[list[Tensor], Self]:
+        offsets = regress_on_terms(self, terms)
+        return offsets, self.minus(offsets=offsets)
 
     def misfit(self, model: Any, terms: Terms) -> tuple[list[Tensor], float]:
         """Return a model's best offsets and its loss, for data free of offsets."""
@@ -339,23 +341,13 @@ class Dense:
         values, weights = wide.run(reductions.fibres, (self.values, self.weights), mode)
         return Dense(values, weights, wide, is_weighted=self.is_weighted)
 
-    def few_fibres(self, mode: int, most: int) -> "Dense":
-        """Return `fibres` that tell as much of the curves along a mode, without a copy.
-
-        Many complete ones become as many columns as levels, with the same
-        cross-products. Of those with gaps or weights, the ``most`` largest are kept.
-        """
+    def few_fibres(self, mode: int) -> "Dense":
+        """Return at most I columns with the cross-products of complete `fibres`."""
         size, wide = self.shape[mode], self.placement.widest()
-        if self.size <= size * (size if self.is_complete else most):
+        if self.size <= size * size:
             return self.fibres(mode)
-        run = self.placement.run
-        if self.is_complete:
-            return Dense(
-                run(reductions.fibre_root, self.values, mode, wide), None, wide
-            )
-        arrays = run(reductions.largest_fibres, self.values, self.weights, mode, most)
-        values, weights = map(wide.put, arrays)
-        return Dense(values, weights, wide, is_weighted=self.is_weighted)
+        root = self.placement.run(reductions.fibre_root, self.values, mode, wide)
+        return Dense(root, None, wide)
 
     def tiles(
         self, function: Any, model: Any = None, beside: Any = (), rest: Any = None

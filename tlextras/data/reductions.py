@@ -256,17 +256,3 @@ def fibre_root(values: Tensor, mode: int, wide: Placement) -> Tensor:
         part = window(values, start, min(step, size - start), axis)
         total = total + gram(wide.cast(unfold(part[None], mode)[0]))
     return symmetric_root(total)
-
-
-@compiled
-def largest_fibres(
-    values: Tensor, weights: Tensor, mode: int, count: int
-) -> tuple[Tensor, ...]:
-    """Return the values and the weights of the largest fibres of a mode, as columns."""
-    shape = prod(values.shape[:mode]), values.shape[mode], -1
-    values, weights = values.reshape(shape), weights.reshape(shape)
-    sizes = sum_axes(values * values, (1,)).reshape(-1)
-    index, width = tl.argsort(-sizes, 0)[:count], values.shape[2]
-    return tuple(
-        each[index // width, :, index % width].mT for each in (values, weights)
-    )

@@ -77,6 +77,7 @@ def multilevel_sca(
         sum_of_squares=within.sum_of_squares + size * between.sum_of_squares,
         ridge=within.ridge,
         penalty=within.penalty,
+        roughness=within.roughness,
         losses=tuple(each + rest for each in within.losses),
         start_histories=histories,
         labels=within.labels,

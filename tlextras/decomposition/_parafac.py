@@ -13,6 +13,8 @@ from ..results.cp_fit import CPFit
 from ..search.strategy import listing_limits
 from ..solver import N_ITER_MAX, TOL, Callback
 from ..updates.cp import CP
+from ..updates.penalties import Penalty
+from ..updates.problem import Problem
 from .prepared_tensor import PreparedTensorFit
 from .tensor_arguments import bind_all, constrained, read_constraints, read_problem
 from .tensorly_keywords import explaining_tensorly_keywords
@@ -26,6 +28,7 @@ def parafac(
     offsets: Sequence[Any] = (),
     constraints: Mapping[Any, Constraint | Sequence[Constraint]] | None = None,
     ridge: float = 0.0,
+    penalties: Sequence[Penalty] = (),
     mask: Any = None,
     cell_weights: Any = None,
     init: Any = None,
@@ -63,6 +66,8 @@ def parafac(
         over all cells, observed or not: that of ``weights``. Offsets go free. It has
         no unit. 0.01 times the observed share of the cells shrinks the components by
         about 1%, and ends most divergence.
+    penalties : list of Penalty, optional
+        Further terms of your own. The fit reports them in its ``penalty``.
     mask : array of the shape of ``tensor``, optional
         1 or True where a cell is observed.
     cell_weights : array that broadcasts to ``tensor``, optional
@@ -135,7 +140,6 @@ def prepare_parafac(
     rank: int,
     offsets: Any,
     constraints: Any,
-    ridge: Any,
     mask: Any,
     cell_weights: Any,
     **run: Any,
@@ -148,10 +152,12 @@ def prepare_parafac(
     limits = listing_limits(shape, ranks, run["compress"], is_plain)
     problem = read_problem(cells, offsets, cell_weights, rules, limits)
     del cells  # it may hold a copy of the data
-    problem = constrained(problem, ranks, independent=False, ridge=ridge)
-    model = CP(shape, ranks, bind_all(problem.constraints, shape), problem.terms)
+
+    def model_for(problem: Problem) -> CP:
+        return CP(shape, ranks, bind_all(problem.constraints, shape), problem.terms)
 
     def build(core: Any, **fields: Any) -> CPFit:
         return CPFit(weights=core, **fields)
 
-    return PreparedTensorFit(problem, model, build, **run)
+    problem = constrained(problem, ranks, False, model_for)
+    return PreparedTensorFit(problem, model_for(problem), build, **run)

@@ -23,7 +23,7 @@ from ..updates.model import Model
 from ..updates.problem import Problem
 from ._tucker import tucker_model
 from .initial_solution import as_parameters
-from .mean_curves import modes_with_mean_curves
+from .splines import modes_with_mean_curves
 from .tensor_arguments import bind_all, read_problem
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
 from ..results.tucker_fit import TuckerFit
 from ..search.strategy import listing_limits
 from ..solver import N_ITER_MAX, TOL, Callback
+from ..updates.penalties import Penalty
 from ..updates.problem import Problem
 from ..updates.tucker import Tucker
 from .prepared_tensor import PreparedTensorFit
@@ -33,6 +35,7 @@ def tucker(
     constraints: Mapping[Any, Constraint | Sequence[Constraint]] | None = None,
     core_mask: Any = None,
     ridge: float = 0.0,
+    penalties: Sequence[Penalty] = (),
     mask: Any = None,
     cell_weights: Any = None,
     init: Any = None,
@@ -57,7 +60,7 @@ def tucker(
     rank : sequence of N ints or None
         The number of components of each mode. None leaves a mode unreduced, which
         gives Tucker2 and Tucker1. One int serves all modes.
-    offsets, mask, cell_weights
+    offsets, penalties, mask, cell_weights
         As for `parafac`.
     constraints : dict, optional
         As for `parafac`, and ``{"core": tlx.NonNegative()}``. With the latter, the
@@ -94,7 +97,6 @@ def prepare_tucker(
     offsets: Any,
     constraints: Any,
     core_mask: Any,
-    ridge: Any,
     mask: Any,
     cell_weights: Any,
     **run: Any,
@@ -110,9 +112,10 @@ def prepare_tucker(
     problem = read_problem(cells, offsets, cell_weights, rules, limits)
     del cells  # it may hold a copy of the data
     free_core = free is None and not of_core
-    problem = constrained(problem, ranks, free_core, ridge)
+    model_for = partial(tucker_model, ranks=ranks, core_mask=free)
+    problem = constrained(problem, ranks, free_core, model_for)
     problem = replace(problem, constraints={**problem.constraints, **of_core})
-    model = tucker_model(problem, ranks, free)
+    model = model_for(problem)
 
     def build(core: Any, **fields: Any) -> TuckerFit:
         return TuckerFit(core=core, rank=ranks, core_mask=free, **fields)

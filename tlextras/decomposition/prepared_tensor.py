@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.checks import check_flag
+from ..backend import map_arrays, to_host
+from ..data.checks import check_flag, check_number
 from ..results.fit import AnyFit
 from ..results.identification import identify
 from ..results.marks import Findings, history, marked
@@ -21,6 +22,7 @@ from ..search.cp_tucker import TensorSearch
 from ..search.strategy import default_starts
 from ..solver import Monitor, NewRuns, Run, read_options
 from ..updates.model import Model, Parameters
+from ..updates.penalties import Penalty
 from ..updates.problem import Problem
 from .initial_solution import as_parameters
 from .prepared import Pending, PreparedFit
@@ -35,17 +37,24 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         problem: Problem,
         model: Model,
         build: Callable[..., AnyFit],
+        ridge: Any,
+        penalties: Any,
         compress: Any,
         **run: Any,
     ) -> None:
         if not (isinstance(compress, str) and compress == "auto"):
             compress = check_flag(compress, 'compress, unless "auto",')
-        self.model, self.compress = model.with_ridge(problem.swept_ridge()), compress
+        problem = replace(problem, ridge=check_number(ridge, "ridge", 0))
+        own = [each.times(problem.mean_weight()) for each in _read_penalties(penalties)]
+        model = model.with_penalties([*model.penalties, *own])
+        if problem.ridge:
+            model = model.with_ridge(problem.ridge * problem.mean_weight())
+        self.model, self.compress = model, compress
         self.problem, self.build, self.site = problem, build, problem.data.placement
         starts = default_starts(problem.data, model)
         site = problem.data.site_for(problem.placement)
         self.options, init = read_options(site, starts, **run)
-        self.options.monitor.begin(problem.data, problem.loss_unit, problem.roughness)
+        self.options.monitor.begin(problem.data, problem.loss_unit, problem.constant)
         self.start = None
         if init is not None:
             aligned = read_aligned(init, "init", problem.labels, as_start=True)[:2]
@@ -89,14 +98,10 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         options = replace(options, monitor=Monitor())
         return TensorSearch(problem.data, model, options, self.compress).run(None)[0]
 
-    def _penalty(self, run: Run) -> float:
-        """Return what a run's loss has beyond the residual sum of squares."""
-        return self.model.penalty_of_one(run.parameters) - self.problem.roughness
-
     def _with_ridge(self, solution: Parameters, ridge: float) -> AnyFit:
         trial = copy(self)
         trial.problem = replace(self.problem, ridge=ridge)
-        trial.model = self.model.with_ridge(trial.problem.swept_ridge())
+        trial.model = self.model.with_ridge(ridge * self.problem.mean_weight())
         trial.start, trial.options = solution, self._options_of_trial()
         return trial._fit()
 
@@ -106,9 +111,16 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         core, fields = identify(problem, model, solution)
         noise = float(np.finfo(problem.placement.dtype).eps) * problem.data.total
         alike = partial(tensor_congruence, model)
-        rivals = rivals_of(run, runs, noise, problem.total, alike, self._penalty)
+        # A rival's loss has its own penalty, and about the same one on any mean curves.
+        shared = run.loss - fields["loss"] / problem.loss_unit
+        shared -= model.penalty_of_one(solution)
+
+        def excess(rival: Run) -> float:
+            return shared + model.penalty_of_one(rival.parameters)
+
+        rivals = rivals_of(run, runs, noise, problem.total, alike, excess)
         loss = fields["loss"] + fields["penalty"]
-        fields |= history(run, runs, loss, problem.loss_unit, problem.roughness)
+        fields |= history(run, runs, loss, problem.loss_unit, problem.constant)
         fit = self.build(core, rivals=rivals, **fields)
         refit = partial(self._with_ridge, solution)
         return marked(
@@ -133,3 +145,12 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         hidden = hidden or wild_levels(problem, self.model, solution)
         unconnected = unconnected_levels(data, labels, problem.constraints)
         return Findings(hidden, unconnected, imprecise)
+
+
+def _read_penalties(penalties: Any) -> list[Penalty]:
+    is_list = isinstance(penalties, list | tuple)
+    if not is_list or not all(isinstance(each, Penalty) for each in penalties):
+        raise TypeError(
+            f"penalties must be a list of tlx.Penalty objects, but is {penalties!r}."
+        )
+    return [map_arrays(to_host, each) for each in penalties]

@@ -6,7 +6,7 @@ from typing import Any
 from ..backend import HOST, Array
 from ..constraints import Constraint, NonNegative, Smooth, Unimodal
 from ..constraints.combining import combined, has_floor, read_mapping
-from ..constraints.spline_scores import in_order_of_sets, spans_of, with_knots
+from ..constraints.splines.sets import in_order_of_sets, spans_of, with_knots
 from ..data.sets import Sets
 from ..exceptions import warn
 from ..search.sca.search import imputed_by_sca_p

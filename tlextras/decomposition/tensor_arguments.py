@@ -1,24 +1,23 @@
 """Check the data, the offsets and the constraints of a CP or Tucker fit."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..backend import Tensor, map_arrays, to_host
-from ..constraints import Constraint, ModeData, Spline, Unconstrained
+from ..constraints import Constraint, Spline, Unconstrained
 from ..constraints.combining import combined, read_mapping
 from ..data.cells import Cells, in_safe_unit
-from ..data.checks import check_number, some_of
+from ..data.checks import some_of
 from ..data.labels import Labels
 from ..data.offsets import read_terms
 from ..data.weights import read_cell_weights, weighed
+from ..updates.model import Model
 from ..updates.problem import Problem
-from .mean_curves import modes_with_mean_curves, without_mean_curves
+from .splines import modes_with_mean_curves, settled, without_mean_curves
 
-_MEAN_CURVES = 3  # of a term with several, that count when knots are chosen
 _UNREDUCED_WORK = 10**8  # listed cells times entries of the core
 
 
@@ -72,38 +71,27 @@ def read_problem(
 
 
 def constrained(
-    problem: Problem, ranks: Sequence[int | None], independent: bool, ridge: Any
+    problem: Problem,
+    ranks: Sequence[int | None],
+    independent: bool,
+    model_for: Callable[[Problem], Model],
 ) -> Problem:
-    """Check ``ridge``, and settle each constraint against the data."""
-    data, labels, terms = problem.data, problem.labels, problem.terms
-    curves, n_means = modes_with_mean_curves(problem.constraints, terms), 0
-    if curves:  # their knots must suit the mean curves too, so those stay in the data
-        kept = [term for term in terms if curves & {*term}]
-        rest = [tuple(mode for mode in term if mode not in curves) for term in terms]
-        data = data.without_offsets(tuple(dict.fromkeys(rest)))[1]
-        n_means = sum(1 if len(term) == 1 else _MEAN_CURVES for term in kept)
-    resolved: dict[int, Constraint] = {}
-    for mode, constraint in problem.constraints.items():
-        if (rank := ranks[mode]) is None:
+    """Check that the data can bear the ranks and the constraints, and settle those."""
+    for mode in problem.constraints:
+        if ranks[mode] is None:
             raise ValueError(
-                f"constraints names {labels.title(mode)}, which has no components as "
-                "its rank is None. Give it a rank."
+                f"constraints names {problem.labels.title(mode)}, which has no "
+                "components as its rank is None. Give it a rank."
             )
-        about = independent, problem.placement.dtype, bool(terms)
-        own = ModeData(data, labels, mode, rank, *about, n_means=n_means)
-        resolved[mode] = constraint.resolve(own)
-    _check_slabs(problem, resolved)
+    _check_slabs(problem)
     _check_unreduced(problem, ranks)
-    ridge = check_number(ridge, "ridge", 0)
-    problem = replace(problem, constraints=dict(sorted(resolved.items())), ridge=ridge)
-    return without_mean_curves(problem, curves) if curves else problem
+    return settled(problem, ranks, independent, model_for)
 
 
 def offsets_alone(cells: Cells, fit: Any) -> list[Tensor]:
     """Return the offsets that a fit's model would have without components."""
     problem = read_problem(cells, [*fit.offsets], fit.cell_weights, fit.constraints)
-    if curves := modes_with_mean_curves(fit.constraints, problem.terms):
-        problem = without_mean_curves(problem, curves)
+    problem = without_mean_curves(problem)
     return [each * problem.unit for each in problem.offsets]
 
 
@@ -121,11 +109,11 @@ def _check_unreduced(problem: Problem, ranks: Sequence[int | None]) -> None:
             )
 
 
-def _check_slabs(problem: Problem, constraints: Mapping[int, Constraint]) -> None:
+def _check_slabs(problem: Problem) -> None:
     if problem.data.is_complete:
         return
     for mode in range(len(problem.data.shape)):
-        constraint = constraints.get(mode)
+        constraint = problem.constraints.get(mode)
         if isinstance(constraint, Spline) and constraint.has_basis:
             continue
         if len(empty := np.flatnonzero(problem.data.observed_share(mode) == 0)):

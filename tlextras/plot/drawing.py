@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import Array
 from ..constraints import Spline
-from ..constraints.spline_bases import as_numbers
+from ..constraints.splines.times import as_numbers
 from ..exceptions import optional
 from ..results.fit import Fit, caution, check_fit
 

@@ -51,8 +51,11 @@ class Fit:
     ----------
     loss : float
         The residual sum of squares over the observed cells, times any cell weights.
-    ridge, penalty : float
-        The argument, and what it adds to ``loss`` in the sum that is minimised.
+    ridge : float
+        The argument.
+    penalty, roughness : float
+        What the ridge, the splines and any other penalties add to ``loss`` in the sum
+        that is minimised; and the part of that which is the splines'.
     sum_of_squares : float
         That of the observed cells themselves.
     losses : tuple of float
@@ -88,6 +91,7 @@ class Fit:
     loss: float
     ridge: float = 0.0
     penalty: float = 0.0
+    roughness: float = 0.0
     sum_of_squares: float
     losses: tuple[float, ...]
     start_histories: tuple[tuple[float, ...], ...]
@@ -114,7 +118,7 @@ class Fit:
 
     @property
     def shrinkage(self) -> float:
-        """The share by which the ridge has shrunk the model in the observed cells.
+        """The share by which the penalties have shrunk the model in the observed cells.
 
         Without its offsets, the model would fit best times 1 / (1 - shrinkage).
         """
@@ -178,7 +182,7 @@ class Fit:
             "fit_percent": self.fit_percent,
             "net_fit_percent": self.net_fit_percent,
             "loss": self.loss,
-            **({"ridge": self.ridge, "penalty": self.penalty} if self.ridge else {}),
+            **({"ridge": self.ridge, "penalty": self.penalty} if self.penalty else {}),
             # NetCDF has no booleans.
             **{name: int(getattr(self, name)) for name in _FLAGS},
             **dict(self._notes()),
@@ -252,11 +256,21 @@ class Fit:
         shares = f"{self.fit_percent:.4f}%"
         if self._base() != self.sum_of_squares and np.isfinite(self._base()):
             shares = f"{self.net_fit_percent:.4f}% beyond the offsets, {shares} in all"
-        ridge = f"{self.ridge:g} (penalty {self.penalty:.7g}), which shrinks the "
-        ridge += f"components by {100 * self.shrinkage:.2g}%"
+        penalties = []
+        if self.ridge:
+            text = (
+                f"{self.ridge:g} (penalty {self.penalty - self.roughness:.7g}), which"
+            )
+            text += " with the roughness" if self.roughness else ""
+            text += f" shrinks the components by {100 * self.shrinkage:.2g}%"
+            penalties.append(("ridge", text))
+        elif self.penalty > self.roughness:
+            penalties.append(("penalty", f"{self.penalty - self.roughness:.7g}"))
+        if self.roughness:
+            penalties.append(("roughness", f"{self.roughness:.7g}"))
         return [
             ("fit", f"{shares} (loss {self.loss:.7g})"),
-            *[("ridge", ridge)] * (self.ridge > 0),
+            *penalties,
             ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
             ("starts", self._agreement()),
             *self._rivalry(),

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import on_host, with_batch, without_batch
+from ..backend import Tensor, fetch, on_host, with_batch, without_batch
 from ..constraints import Fixed
-from ..data.offsets import kronecker_projectors, other_axes
+from ..data.offsets import kronecker_projectors, model_means, other_axes
 from ..tenalg.linalg import largest_entry_signs, signs_of
 from ..tenalg.mode_products import mode_product
 from ..updates.model import Model, Parameters
 from ..updates.offsets import gram_parts
+from ..updates.penalties import Roughness
 from ..updates.problem import Problem
 from ..updates.tucker import Tucker
 from ..updates.tucker_core import apply_projector
@@ -38,7 +39,9 @@ def identify(
                 )
                 core = model.scaled(core, mode, 1 / multipliers[None])
             factors.append(model.shape[mode] if matrix is None else keep(matrix))
-    offsets, loss = problem.data.misfit(without_batch(parameters), problem.terms)
+    solution = without_batch(parameters)
+    offsets, loss = problem.data.misfit(solution, problem.terms)
+    penalty, roughness = _penalties(problem, model, solution, offsets)
     named = {}
     triples = zip(problem.terms, offsets, problem.offsets, strict=True)
     for term, found, removed in triples:
@@ -53,11 +56,12 @@ def identify(
         "offsets": FrozenDict(named),
         "offsets_identified": identified,
         "constraints": FrozenDict(problem.constraints),
-        "loss": (loss + problem.roughness) * problem.loss_unit,
+        "loss": (loss + problem.unfitted) * problem.loss_unit,
         "ridge": problem.ridge,
-        "penalty": model.penalty_of_one(parameters) * problem.loss_unit,
+        "penalty": penalty * problem.loss_unit,
+        "roughness": roughness * problem.loss_unit,
         "sum_of_squares": problem.total * problem.loss_unit,
-        "offsets_loss": (problem.data.total + problem.roughness) * problem.loss_unit
+        "offsets_loss": (problem.data.total + problem.unfitted) * problem.loss_unit
         if named
         else None,
         "storage": problem.data.storage,
@@ -65,6 +69,21 @@ def identify(
         "mask": problem.data.kept_mask(problem.placement),
         "cell_weights": None if weights is None else keep(1 * weights),
     }
+
+
+def _penalties(
+    problem: Problem, model: Model, solution: Parameters, offsets: list[Tensor]
+) -> tuple[float, float]:
+    """Return the sum of the penalties, and the part of it that is roughness."""
+    of_means = 0.0
+    if problem.curves is not None:
+        with on_host():
+            own = model_means(with_batch(solution), problem.terms)
+        parts = zip(own, fetch(offsets), fetch(problem.offsets), strict=True)
+        of_means = problem.roughness_of_means([a[0] + b + c for a, b, c in parts])
+    rough = [each for each in model.penalties if isinstance(each, Roughness)]
+    roughness = model.with_penalties(rough).penalty_of_one(solution)
+    return model.penalty_of_one(solution) + of_means, roughness + of_means
 
 
 def _restored(model: Model, parameters: Parameters) -> Parameters:

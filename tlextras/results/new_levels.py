@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Tensor, fetch
+from ..backend import Array, Tensor, fetch, on_host, with_batch
+from ..constraints import Spline
 from ..constraints.combining import has_floor
 from ..data.checks import some_of
 from ..data.dense import Dense
 from ..data.large.cell_list import CellList
-from ..data.offsets import Terms, other_axes, per_level
+from ..data.offsets import Terms, model_means, other_axes, per_level
 from ..data.weights import read_cell_weights, weighed
 from ..exceptions import warn
+from ..tenalg.curves import roughness_image
 from .other_levels import NewCells, read_new
-from .scores import design_of, score_rows
+from .scores import Prior, design_of, score_rows, without_terms
 from .terms import column_squares, term_squares
 
 
@@ -50,14 +52,8 @@ def score_levels(fit: Any, new: Any, mode: int, cell_weights: Any) -> Levels:
     design, shared, own = level_regression(fit, mode)
     data, reduced = data.minus(offsets=shared), fit._is_reduced(mode)
     non_negative = has_floor(fit.constraints.get(mode if reduced else "core"))
-    # Without weights on the new cells, the ridge has none either.
-    ridge = fit.ridge
-    if data.is_weighted:
-        whole_core, whole_factors = whole._arrays()
-        squares = term_squares(whole_core, whole_factors, None).sum()
-        ridge = fit.penalty / (squares or 1) / heaviest
-    shrinking = ridge**0.5 * ridge_rows(whole, mode) if ridge else None
-    scores = score_rows(data, design, own, non_negative, shrinking)
+    prior = prior_of(whole, mode, heaviest if data.is_weighted else None)
+    scores = score_rows(data, design, own, non_negative, prior)
     return Levels(scores, data, design, own)
 
 
@@ -96,7 +92,69 @@ def weighed_rows(new: NewCells, mode: int, cell_weights: Any) -> tuple[Dense, fl
     return data, heaviest
 
 
-def ridge_rows(fit: Any, mode: int) -> Array:
+def prior_of(fit: Any, mode: int, unit: float | None = None) -> Prior | None:
+    """Return what a fit's ridge and roughness ask of the scores of one level.
+
+    ``unit`` is that of the level's cell weights. Without any, its cells count as having
+    the mean weight of the fit's.
+    """
+    splines = {
+        other: each
+        for other, each in fit.constraints.items()
+        if isinstance(each, Spline) and each.is_penalised and other != mode
+    }
+    if not (fit.ridge or splines):
+        return None
+    ridge = fit.ridge
+    if unit is not None:
+        core, factors = fit._arrays()
+        squares = term_squares(core, factors, None).sum()
+        ridge = (fit.penalty - fit.roughness) / (squares or 1) / unit
+    rows = _ridge_rows(fit, mode)
+    if not splines:
+        return Prior.of(ridge * rows @ rows.T)
+    strength = 1 / (unit or mean_weight(fit))
+    if fit.cell_weights is not None:
+        strength *= float(fit.cell_weights.max())
+    precision, gradient = _roughness_of_level(fit, mode, splines)
+    return Prior.of(ridge * rows @ rows.T + strength * precision, strength * gradient)
+
+
+def mean_weight(fit: Any) -> float:
+    """Return the mean of the positive cell weights that a fit was given."""
+    if fit.cell_weights is None:
+        return 1.0
+    weights = fetch(fit.cell_weights)
+    return float(weights[weights > 0].mean())
+
+
+def _roughness_of_level(
+    fit: Any, mode: int, splines: dict[int, Spline]
+) -> tuple[Array, Array]:
+    """Return the matrix and the gradient at zero of a level's part of the roughness.
+
+    That is of its model less the means of all levels, and of the fit's mean curves.
+    """
+    design, shared, own = level_regression(fit, mode)
+    design = without_terms(design, None, own).reshape(design.shape)
+    axes = {m: m + (m < mode) - len(fit.shape) for m in splines}
+    bases = {axes[m]: each.curve_basis() for m, each in splines.items()}
+    smooth = {axes[m]: bases[axes[m]] for m, each in splines.items() if each.offsets}
+    terms = tuple(term for term in fit.offsets if mode not in term)
+    pull = np.zeros((1, *design.shape[1:]))
+    with on_host():
+        means = model_means(with_batch(fit._model()[0]), terms)
+        for mean, offset in zip(means, fetch(shared), strict=True):
+            mean = _to_front(mean[0], mode)
+            pull += roughness_image(smooth, mean + offset) - roughness_image(
+                bases, mean
+            )
+        images = roughness_image(bases, design).reshape(len(design), -1)
+    rows = design.reshape(len(design), -1)
+    return images @ rows.T, rows @ pull.ravel()
+
+
+def _ridge_rows(fit: Any, mode: int) -> Array:
     """Return the matrix T by which a level's scores s give terms of size |s T|^2."""
     core, factors = fit._arrays()
     for at, factor in enumerate(factors):  # a Fixed matrix has lengths of its own

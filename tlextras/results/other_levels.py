@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, fetch
 from ..constraints import Spline
-from ..constraints.spline_bases import on_scale_of, read_times
+from ..constraints.splines.times import on_scale_of, read_times
 from ..data.alignment import Match
 from ..data.cells import Cells, read_cells
 from ..data.checks import some_of

@@ -13,9 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import HOST, Array, Tensor, fetch
+from ..constraints.splines.times import as_numbers
 from ..data.dense import Dense
 from ..data.limits import MAX_CELLS
-from ..tenalg.linalg import kronecker_rows, row_pairs, symmetric_root
+from ..tenalg.linalg import inverse_root, kronecker_rows, row_pairs, symmetric_root
+from ..tenalg.mttkrp import model_gram
+from .identity_factors import as_rows
 from .scores import design_of
 
 _MOST_OWN = 300  # offsets of each level
@@ -124,3 +127,37 @@ def variances_of(covariances: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
     """Return z'Vz plus the variance of the noise, for each cell of each level."""
     own = covariances.reshape(len(covariances), -1) @ row_pairs(rows)
     return abs(own).reshape(-1, *noise.shape[1:]) + noise
+
+
+def curve_variances(
+    fit: Any, wanted: Any, mode: int, scores: Array, smooth: int, times: Array
+) -> tuple[Array, Array]:
+    """Return two factors of the variance that the curves of a mode give each cell.
+
+    One is the posterior variance of a curve at those times, and the other the leverage
+    of the cell's fibre among the fit's. ``wanted`` is the fit at the cells' levels.
+    """
+    spline, size = fit.constraints[smooth], prod(fit.shape)
+    core, factors = fit._arrays()
+    gram = model_gram(core, as_rows(factors), smooth)
+    whitening = HOST.run(inverse_root, gram)
+    core, factors = wanted._arrays()
+    factors[smooth] = whitening
+    fibres = np.tensordot(
+        scores, design_of(core, factors, mode, fit._is_reduced(mode)), 1
+    )
+    axis = smooth + (smooth < mode)
+    leverages, n_curves = (fibres**2).sum(axis, keepdims=True), len(gram)
+    for term, offset in fit.offsets.items():
+        if spline.offsets and smooth in term:
+            n_curves += prod(offset.shape) // fit.shape[smooth]
+            leverages += (mode not in term) * prod(offset.shape) / size
+    shares, unit = fit._level_weights(smooth)
+    spline.warn_if_wild(shares, as_numbers(times))
+    # Cross-validation may switch the penalty off, but the curves still bend no more than
+    # they were seen to. Their roughness tells how much (Schall 1991).
+    noise, stiffening = noise_variance(fit), 1.0
+    if spline.is_penalised and fit.roughness:
+        stiffening = max(1, noise * n_curves * (spline.df - 2) / fit.roughness)
+    variances = spline.variances(shares, as_numbers(times), stiffening) * noise / unit
+    return leverages, variances.reshape(-1, *[1] * (leverages.ndim - 1 - axis))

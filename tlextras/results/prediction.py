@@ -1,6 +1,7 @@
 """What a CP or Tucker fit says of new levels, with intervals."""
 
 from dataclasses import dataclass, field
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from ..data.labels import Labels, unused
 from ..data.large.cell_list import CellList
 from .export import as_dataset
 from .fit import FrozenDict, warn_if_degenerate
-from .new_levels import weighed_rows
+from .new_levels import mean_weight, weighed_rows
 from .other_levels import NewCells, at_given_times, read_new
 from .posterior import (
     LevelModel,
     Posterior,
+    curve_variances,
     noise_variance,
     posterior_of,
     values_of,
@@ -110,14 +112,9 @@ def _posterior(
     """Return the model at the levels of new cells, and its posterior."""
     data, heaviest = weighed_rows(new, mode, cell_weights)
     if fit.cell_weights is not None and not data.is_weighted:
-        heaviest = _mean_weight(fit)
+        heaviest = mean_weight(fit)
     model = LevelModel.of(new.fit, mode, fit)
     return model, posterior_of(model, data, noise_variance(fit) / heaviest)
-
-
-def _mean_weight(fit: Any) -> float:
-    weights = fetch(fit.cell_weights)
-    return float(weights[weights > 0].mean())
 
 
 def predict(
@@ -135,11 +132,17 @@ def predict(
             "other one. Put NaN in those that it lacks."
         )
     warn_if_degenerate(fit)
+    times = _times(fit, wanted.labels, mode)
     noise = noise_variance(fit) / _weights_of_new_cells(wanted, mode)
     noise = np.broadcast_to(noise, (1, *model.shared.shape))
     site = fit.placement.for_work(len(means) * model.shared.size)
     values = site.run(values_of, means, model.rows(), model.shared)
     variances = site.run(variances_of, covariances, model.rows(), noise)
+    for other, spline in fit.constraints.items():
+        if isinstance(spline, Spline) and spline.has_basis and other != mode:
+            scores = means[:, : model.n_scores]
+            parts = curve_variances(fit, wanted, mode, scores, other, times[other])
+            variances = variances + site.run(mul, *parts)
     half = float(ndtri((1 + level) / 2)) * variances**0.5
 
     def kept(array: Tensor) -> Tensor:
@@ -153,7 +156,7 @@ def predict(
         level=level,
         mode=mode,
         labels=_labels(wanted.labels, read.cells.labels, mode),
-        times=_times(fit, wanted.labels, mode),
+        times=times,
         _given=read.cells.listed(),
         _given_at=read.places,
     )
@@ -165,8 +168,8 @@ def _weights_of_new_cells(fit: Any, mode: int) -> Any:
         return 1.0
     weights = np.moveaxis(fetch(fit.cell_weights), mode, 0)
     if len(weights) > 1:
-        return _mean_weight(fit)
-    return np.where(weights > 0, weights, _mean_weight(fit))
+        return mean_weight(fit)
+    return np.where(weights > 0, weights, mean_weight(fit))
 
 
 def _times(fit: Any, labels: Labels, mode: int) -> FrozenDict:

@@ -1,6 +1,7 @@
 """Regressions on a fitted model with one mode left open."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -8,6 +9,7 @@ from scipy.optimize import nnls
 from ..backend import HOST, Array, on_host, with_batch
 from ..data.dense import Dense
 from ..data.offsets import Terms, per_level
+from ..tenalg.linalg import symmetric_root
 from ..tenalg.mode_products import tucker_to_tensor
 from ..tenalg.mttkrp import khatri_rao
 from .identity_factors import as_rows
@@ -51,15 +53,37 @@ def least_norm(design: Array, targets: Array, scale: float) -> Array:
     return targets @ right[kept].T / values[kept] @ left[:, kept].T
 
 
-def scoring_matrix(design: Array, terms: Terms, shrinking: Array | None) -> Array:
-    """Return the matrix (cells, R) that gives complete rows their `score_rows`."""
+class Prior(NamedTuple):
+    """A penalty |s root - target|^2 on the scores s of a level."""
+
+    root: Array  # (R, R)
+    target: Array  # (R,)
+
+    @classmethod
+    def of(cls, precision: Array, gradient: Array | None = None) -> "Prior":
+        """Write s precision s' + 2 s gradient in this form, but for a constant."""
+        units = np.sqrt(precision.diagonal().clip(0))  # keeps scores of any size apart
+        units = np.where(units > 0, units, 1)
+        root = HOST.run(symmetric_root, precision / np.outer(units, units))
+        if gradient is None:
+            return cls(root * units[:, None], np.zeros(len(root)))
+        target = np.linalg.lstsq(root, -gradient / units, rcond=1e-7)[0]
+        return cls(root * units[:, None], target)
+
+
+def scoring_map(
+    design: Array, terms: Terms, prior: Prior | None
+) -> tuple[Array, Array]:
+    """Return the matrix and the constant that give complete rows their `score_rows`."""
     lengths = _lengths(design)[:, None]
     regressors = without_terms(design, None, terms)
     n_cells = regressors.shape[1]
-    if shrinking is not None:
-        regressors = np.hstack([regressors, shrinking])
+    if prior is not None:
+        regressors = np.hstack([regressors, prior.root])
     basis, triangle = np.linalg.qr((regressors / lengths).T)
-    return least_norm(triangle.T, basis[:n_cells], 1.0) / lengths.T
+    matrix = least_norm(triangle.T, basis, 1.0) / lengths.T
+    target = np.zeros(0) if prior is None else prior.target
+    return matrix[:n_cells], target @ matrix[n_cells:]
 
 
 def _lengths(design: Array) -> Array:
@@ -72,21 +96,20 @@ def score_rows(
     design: Array,
     terms: Terms,
     non_negative: bool,
-    shrinking: Array | None = None,
+    prior: Prior | None = None,
 ) -> Array:
     """Return the least-squares scores of each row, which has ``terms`` of its own.
 
     Complete rows are multiplied by an orthonormal basis of the design where they lie.
-    Each of the others has a design of its own, and is solved on the host. ``shrinking``
-    holds further columns of the design, whose targets are zero.
+    Each of the others has a design of its own, and is solved on the host.
     """
     lengths = _lengths(design)
     design = design / lengths.reshape(-1, *[1] * (design.ndim - 1))
 
     def solve(regressors: Array, targets: Array, size: float = 1.0) -> Array:
-        if shrinking is not None:
-            regressors = np.hstack([regressors, shrinking / lengths[:, None]])
-            targets = np.pad(targets, ((0, 0), (0, shrinking.shape[1])))
+        if prior is not None:
+            regressors = np.hstack([regressors, prior.root / lengths[:, None]])
+            targets = np.hstack([targets, np.tile(prior.target, (len(targets), 1))])
         if non_negative:
             # Some versions of SciPy stop at an absolute tolerance.
             units = np.maximum(np.abs(targets).max(1, keepdims=True), 1e-300)

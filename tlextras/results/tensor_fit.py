@@ -45,8 +45,8 @@ class TensorFit(Fit):
         False where the offsets and the means of the components can trade off. The
         means are then as small as the constraints allow.
     constraints : mapping
-        ``{mode: constraint}``, with the times and ``n_knots`` that were used. A list
-        has become the one constraint that stands for it.
+        ``{mode: constraint}``, with the times, ``n_knots`` and ``df`` that were used. A
+        list has become the one constraint that stands for it.
     offsets_loss : float or None
         The loss of the offsets alone, on which ``net_fit_percent`` rests. None without
         offsets, and if ``mask_lost``, where that percentage is NaN.
@@ -154,6 +154,7 @@ class TensorFit(Fit):
         mode = self.labels.mode(mode, "mode")
         spline = spline_of(self, mode)
         times = spline.read_new_times(times, "times")
+        spline.warn_if_wild(self._level_weights(mode)[0], times)
         return self.placement.put(spline.evaluate(self._arrays()[1][mode], times))
 
     def transform(
@@ -166,8 +167,8 @@ class TensorFit(Fit):
     ) -> Tensor:
         """Return the scores of new levels of a mode, by default by least squares.
 
-        They are on the scale of that mode's factor, and have the same ``ridge``.
-        Offsets that vary over the mode are estimated anew for each level. Of its
+        They are on the scale of that mode's factor, and have the same ``ridge`` and
+        roughness. Offsets that vary over the mode are estimated anew for each level. Of its
         constraints, only non-negativity concerns single levels, and only it is applied.
 
         Parameters
@@ -258,7 +259,8 @@ class TensorFit(Fit):
 
         The scores are those of ``transform(new, shrink=True)``, so a level with few
         cells stays near the mean one. The intervals take the residuals for independent,
-        with one variance, and the other factors for known.
+        with one variance. They include the uncertainty of any splines, and so widen
+        beyond the data. They take the other factors for known.
 
         Parameters
         ----------
@@ -371,6 +373,16 @@ class TensorFit(Fit):
         given = self.mask, self.cell_weights
         return stored_weights(self.storage, self.shape, *given, site)
 
+    def _level_weights(self, mode: int) -> tuple[Array, float]:
+        """Return the mean weight of each level's cells, and their largest as its unit."""
+        seen, unit = self._seen(), 1.0
+        if self.cell_weights is not None:
+            unit = float(self.cell_weights.max())
+        if seen is None:
+            return np.ones(self.shape[mode]), unit
+        sums = fetch(seen.sums((mode,))).ravel()
+        return sums * len(sums) / seen.size / unit, unit
+
     def _term_percents(self, net: bool = False) -> Array:
         core, factors = self._arrays()
         total = self._base() if net else self.sum_of_squares
@@ -394,5 +406,5 @@ class TensorFit(Fit):
                 f" of {self.labels.title(mode)}" * (core.ndim > 1),
                 "Where there can be no signal, as below the scatter line in "
                 "fluorescence, zeros in the missing cells help.",
-                cast(Spline, constraint).basis() if spline else None,
+                cast(Spline, constraint).neighbours() if spline else None,
             )

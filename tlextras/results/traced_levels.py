@@ -8,11 +8,11 @@ from ..backend import Array, Tensor, fetch
 from ..backend.tracing import moveaxis, precisely, untraced
 from ..constraints.combining import has_floor
 from ..data.traced import Traced
-from .new_levels import level_regression, ridge_rows
+from .new_levels import level_regression, prior_of
 from .other_levels import check_new_shape
 from .posterior import values_of
 from .prediction import model_for_scores
-from .scores import scoring_matrix
+from .scores import scoring_map
 
 
 def can_score(
@@ -36,12 +36,13 @@ def traced_scores(fit: Any, new: Traced, mode: int) -> Tensor:
     check_new_shape(new.shape, fit.shape, mode)
     with untraced():
         design, shared, own = level_regression(fit, mode)
-        shrinking = fit.ridge**0.5 * ridge_rows(fit, mode) if fit.ridge else None
-        matrix = scoring_matrix(design, own, shrinking)
+        matrix, constant = scoring_map(design, own, prior_of(fit, mode))
         offsets: Array = sum(fetch(shared), np.zeros(()))
     with precisely(new.values):
         rows = moveaxis(new.values, mode, 0) - new.constant(offsets)
-        return rows.reshape(len(rows), -1) @ new.constant(matrix)
+        return rows.reshape(len(rows), -1) @ new.constant(matrix) + new.constant(
+            constant
+        )
 
 
 def traced_values(fit: Any, scores: Traced, mode: int, at: Any) -> Tensor:

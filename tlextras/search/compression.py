@@ -15,13 +15,13 @@ import numpy as np
 
 from ..backend import HOST, Array, fetch
 from ..constraints import Unconstrained
-from ..constraints.spline_weights import Subspace
+from ..constraints.splines.coefficients import Subspace
 from ..data.dense import Dense
 from ..solver import Options
 from ..tenalg.mode_products import contraction_order
 from ..updates.model import Model, Parameters
 from ..updates.tensor_sweep import TensorSweep
-from .strategy import compressed_shape
+from .strategy import compressed_shape, is_basis_worth_using
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,12 @@ class CompressedTensor:
 
     @cached_property
     def model(self) -> Model:
-        """The model of this array. A constraint acts on its factor at full length."""
+        """The model of this array. Constraints and penalties get factors in full."""
         updaters, bases = list(self.original.updaters), list(self.bases)
         for mode, rows in enumerate(self.bases):
             is_free = isinstance(updaters[mode], Unconstrained | Subspace)
-            if rows is not None and is_free:
+            is_read = any(each.reads_levels(mode) for each in self.original.penalties)
+            if rows is not None and is_free and not is_read:
                 updaters[mode], bases[mode] = Unconstrained(), None
         return self.original.on(self.data.shape, updaters, bases)
 
@@ -116,6 +117,23 @@ class CompressedTensor:
     def without_offsets(self) -> "CompressedTensor":
         """Remove the model's offset terms, which commutes with compressing."""
         return replace(self, data=self.data.without_offsets(self.original.terms)[1])
+
+
+def on_spline_bases(data: Dense, model: Model) -> CompressedTensor:
+    """Compress each mode of complete data on its splines, which loses nothing.
+
+    This is equation 4.5 of Timmerman (2001). With free coefficients and no penalty, the
+    mode becomes a short unconstrained one.
+    """
+    exact = CompressedTensor.of(data, model)
+    for mode in contraction_order(data.shape) if data.is_complete else ():
+        updater = model.updaters[mode]
+        rows = updater.span()
+        if isinstance(updater, Subspace) and not updater.penalised:
+            exact = exact.along(mode, updater.rows)
+        elif rows is not None and is_basis_worth_using(data, mode, len(rows)):
+            exact = exact.along(mode, exact.spanning([rows]))
+    return exact
 
 
 def basis_for(model: Model, factor: Array | None) -> Array | None:

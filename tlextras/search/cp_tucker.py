@@ -19,12 +19,11 @@ from ..solver import RIVAL, SAME, NewRuns, Options, Run, Status, best_run
 from ..updates.model import Model, Parameters
 from ..updates.tensor_sweep import TensorSweep
 from .batches import in_batches
-from .compression import CompressedTensor
+from .compression import CompressedTensor, on_spline_bases
 from .exchange import Exchange
 from .recompression import Recompression
 from .refinement import Refinement, Subproblem, on_compressed
 from .residuals import largest_component, may_hold
-from .spline_compression import on_spline_bases
 from .starts import draw_starts, imputed_by_main_effects
 from .strategy import (
     batch_sizes,

@@ -10,7 +10,7 @@ those cells, and p the observed share. For a change D = M - M0 the loss is
 
 and the last term is about p ||D||^2 over all cells if the gaps are at random. With the
 step s = 1 / p that equals a constant plus ||M0 + s E - M||^2 / s. So the round fits the
-complete array M0 + s E, with s times the ridge. EM imputation has s = 1, which cannot
+complete array M0 + s E, with s times the penalties. EM imputation has s = 1, which cannot
 raise the loss but gains less. The longer step can, so every round is checked.
 
 The same serves complete data in single precision. There a sweep finds its loss as the
@@ -31,9 +31,8 @@ from ..solver import Options
 from ..updates.model import Model, Parameters
 from ..updates.offsets import gram_parts
 from ..updates.tensor_sweep import TensorSweep
-from .compression import CompressedTensor
+from .compression import CompressedTensor, on_spline_bases
 from .refinement import Round, Subproblem
-from .spline_compression import on_spline_bases
 from .strategy import is_evenly_observed
 
 
@@ -74,7 +73,7 @@ class Recompression:
             penalty = model.penalty_of_one(solution)
             loss = residuals.total + penalty
             step = 1 / data.observed_share(0).mean() if long_step else 1.0
-            model = model.with_ridge(step * (model.ridge or 0))
+            model = model.with_penalties([p.times(step) for p in model.penalties])
             small = on_spline_bases(residuals.as_complete(), model)
             small = small.around(solution, earlier).placed(self.options, 1)
             discarded = loss - step**2 * small.data.total - step * penalty
@@ -108,14 +107,12 @@ def _update_out_of_core(model: Model, data: Any, batch: Parameters) -> Parameter
     """Do the same from normal equations that the data form as they are read."""
     identity = kronecker_projectors((), len(model.shape))
     for mode in model.free_modes():
-        right, level_grams = data.level_equations(without_batch(batch), mode)
+        core, factors = without_batch(batch)
+        core = np.ones(len(core)) if model.diagonal else core  # CP regresses for those
+        right, level_grams = data.level_equations((core, factors), mode)
         with on_host():
             parts = [gram_parts(factor, identity) for factor in batch.factors]
             gram = model.grams(batch.core, parts, identity, mode)[0]
-            if model.diagonal:
-                gram = gram * np.outer(batch.core, batch.core)
             problem = Regression(right[None], gram, None, level_grams[None])
-            problem = problem.plus(model.ridge_for(batch.core, mode))
-            factor = model.updaters[mode].update(batch.factors[mode], problem)
-            batch = model.normalised(batch.with_factor(mode, factor), mode)
+            batch = model.with_best_factor(batch, mode, problem)
     return without_batch(batch)

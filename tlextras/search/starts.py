@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..backend import HOST, Array, fetch, on_host
+from ..backend import HOST, Array, fetch, on_host, with_batch, without_batch
 from ..constraints import Constraint, Fixed, Unconstrained
 from ..constraints.fixed import Pattern
-from ..constraints.spline_weights import Subspace
+from ..constraints.splines.coefficients import Subspace
 from ..data.dense import Dense
 from ..data.offsets import regress_on_terms
 from ..solver import Options, Run, group_runs, run_als
+from ..tenalg.curves import CurveBasis
 from ..tenalg.linalg import signs_of
 from ..tenalg.mode_products import contraction_order
 from ..updates.model import Model, Parameters
+from ..updates.penalties import Roughness
 from ..updates.tensor_sweep import TensorSweep
-from .compression import CompressedTensor
-from .spline_compression import on_spline_bases
+from .compression import CompressedTensor, on_spline_bases
 from .strategy import choose_sweep, is_large
 
 _FIRST_RIDGE = 0.1  # times the observed share, which shrinks a start by a tenth
@@ -40,13 +41,15 @@ def draw_starts(
         return _plain_starts(model, target.data, count, options.rng, rational)
     options = options.aside()
     # Pilot fits, without the inequalities and the gaps, supply most of the starts.
-    kept = Fixed | Subspace
-    linear = [c if isinstance(c, kept) else Unconstrained() for c in original.updaters]
+    is_listed = target.data.is_listed
+    linear = [_linear(original, mode, is_listed) for mode in range(len(model.shape))]
     pilot_model = original.on(original.shape, linear, original.bases)
     pilot_model.non_negative = False
-    pilot = replace(target, original=pilot_model)
-    if target.data.is_listed:
+    if is_listed:
+        pilot = replace(target, original=pilot_model)
         return _suited(model, target.data, _shrunken_starts(pilot, count, options))
+    kept = [each for each in original.penalties if not isinstance(each, Roughness)]
+    pilot = replace(target, original=pilot_model.with_penalties(kept))
     pilot = imputed_by_main_effects(pilot, compress)
     pilot = pilot.truncated() if compress and is_large(pilot.data, original) else pilot
     pilot = pilot if target.data.is_complete else pilot.without_offsets()
@@ -69,6 +72,32 @@ def draw_starts(
     return _suited(model, target.data, starts)
 
 
+def _linear(model: Model, mode: int, keeps_penalty: bool) -> Constraint:
+    """Return a mode's constraint without inequalities.
+
+    In place of a penalty it may get the smoothest curves alone, which costs less.
+    """
+    updater = model.updaters[mode]
+    if updater.penalised is None:
+        return updater if isinstance(updater, Fixed | Subspace) else Unconstrained()
+    if keeps_penalty:
+        return Subspace(updater.penalised)
+    rows = updater.penalised.rows
+    rows = rows[: max(2 * len(updater.penalised.leading) // 3, model.widths()[mode])]
+    return Subspace(CurveBasis(rows, None, rows))
+
+
+def _smoothed(model: Model, start: Parameters) -> Parameters:
+    """Smooth the penalised factors, whose roughness would rule the first sweep."""
+    for mode, updater in enumerate(model.updaters):
+        if updater.penalised:
+            curves = updater.penalised.smoothed(start.factors[mode])
+            with on_host():
+                batch = with_batch(start.with_factor(mode, curves))
+                start = without_batch(model.normalised(batch, mode))
+    return start
+
+
 def _shrunken_starts(
     pilot: CompressedTensor, count: int, options: Options
 ) -> list[Parameters]:
@@ -83,14 +112,15 @@ def _shrunken_starts(
         factors = list(model.fallbacks)
         for mode in model.free_modes():
             rows = rng.standard_normal(factors[mode].shape)
-            if (span := model.updaters[mode].span()) is not None:
+            span = model.updaters[mode].span()
+            if span is not None and not model.updaters[mode].penalised:
                 rows = rng.standard_normal((len(rows), len(span))).cumsum(1) @ span
             factors[mode] = (
                 np.linalg.qr(rows.T)[0].T if len(rows) <= rows.shape[1] else rows
             )
         core = rng.standard_normal(model.core_shape())
         core = core if model.core_mask is None else core * model.core_mask.mask
-        starts.append(Parameters(core, tuple(factors)))
+        starts.append(_smoothed(model, Parameters(core, tuple(factors))))
     sweep = choose_sweep(model, data, 0.0)
     runs = [Run(sweep.wrap(start)) for start in starts]
     run_als(sweep, runs, options.limited(10, 0), stage="starts", prune=False)
@@ -140,7 +170,10 @@ def _plain_starts(
 ) -> list[Parameters]:
     drawn = _random_factors(model, data, rng, count)
     first = _rational_start if rational and not data.has_dominant_slabs else _start_of
-    return [(_start_of if at else first)(model, data, f) for at, f in enumerate(drawn)]
+    starts = [
+        (_start_of if at else first)(model, data, f) for at, f in enumerate(drawn)
+    ]
+    return [_smoothed(model, start) for start in starts]
 
 
 def _random_factors(

@@ -111,7 +111,7 @@ def is_large(data: Dense, model: Model) -> bool:
 
 def is_basis_worth_using(data: Dense, mode: int, n_rows: int) -> bool:
     """Tell whether to compress a mode on a basis although its constraint stays."""
-    return data.size > _SMALL and n_rows + 1 < data.shape[mode]
+    return data.size > _SMALL and _LEAST_SAVING * n_rows < data.shape[mode]
 
 
 def _can_impute(data: Dense, model: Model) -> bool:

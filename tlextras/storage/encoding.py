@@ -1,4 +1,4 @@
-"""Fits as JSON that refers to arrays by name. This is format version 3.
+"""Fits as JSON that refers to arrays by name. This is format version 4.
 
 A value is a JSON scalar, or an object with one of the keys ``tensor`` or ``array``
 (the name of an array), ``flags`` with ``shape`` (a boolean tensor, eight cells to a
@@ -38,7 +38,7 @@ from ..exceptions import warn
 from ..results.fit import FrozenDict
 from ..results.identity_factors import as_stored, with_identities
 
-VERSION = 3
+VERSION = 4
 # The fields that have no tensors.
 _HOST_FIELDS = "labels", "row_labels", "constraints", "core_mask", "clusters"
 

@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from ..backend import Array, Tensor
+from ..backend import Array, Tensor, on_host
 from .mode_products import (
     Implicit,
     dot_rows,
@@ -104,3 +104,15 @@ def right_hand_side(
         own, other, mode = other, own, mode - cut
     partial = partial_mttkrp(tensor, other, leading)
     return core[..., None] * finish_mttkrp(partial, own, mode)
+
+
+def model_gram(core: Array, factors: Sequence[Array | None], mode: int) -> Array:
+    """Return Z Z', where one solution on the host is F_n Z."""
+    others = [None if m == mode else f for m, f in enumerate(factors)]
+    grams = [None if f is None else (f @ f.T)[None] for f in others]
+    if core.ndim == 1:
+        given = [each[0] for each in grams if each is not None]
+        return prod(given, start=np.outer(core, core))
+    with on_host():
+        image = multi_mode_product(core[None], grams)
+        return unfold(core[None], mode)[0] @ unfold(image, mode)[0].T

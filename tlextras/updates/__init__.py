@@ -1,7 +1,7 @@
 """What is computed: one ALS iteration of each model.
 
-`cp`, `tucker` and `tucker_core` hold the updates of CP and Tucker. `offsets` and
-`missing_cells` say what those two change in them, and `sca` has the models for sets.
+`cp`, `tucker` and `tucker_core` hold the updates of CP and Tucker. `offsets`, `penalties`
+and `missing_cells` say what those change in them, and `sca` has the models for sets.
 A constraint such as a spline gets each regression to solve, in `tlextras.constraints`.
 
 The code departs from the papers in two ways throughout. Every array has a leading

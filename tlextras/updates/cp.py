@@ -36,6 +36,19 @@ class CP(Model):
         """Return the Hadamard product of the other modes' Gram matrices."""
         return reduce(mul, (parts[m][p] for m, p in enumerate(projector) if m != mode))
 
+    def regressed(self, parameters: Parameters, mode: int) -> Tensor:
+        """Return the factor times the weights."""
+        return parameters.core[..., None] * parameters.factors[mode]
+
+    def term_gram(self, parameters: Parameters, mode: int) -> Tensor:
+        """Return the identity, since the other factors have unit rows."""
+        return eye(parameters.core.shape[1], parameters.core)[None]
+
+    def core_image(self, core: Tensor, parts: Sequence[Tensor]) -> Tensor:
+        """Multiply the weights by the Hadamard product of all Gram matrices."""
+        grams = (self.projector_gram(core, parts, each, -1) for each in self.projectors)
+        return (sum(grams) @ core[..., None])[..., 0]
+
     def update(
         self, data: Tensor, parameters: Parameters, weights: Tensor | None = None
     ) -> tuple[Parameters, Tensor]:
@@ -50,8 +63,6 @@ class CP(Model):
         needed = [None if mode == free[0] else f for mode, f in enumerate(factors)]
         parts = [gram_parts(factor, projectors) for factor in needed]
         compressed = list(map(self.compressed, factors, range(len(factors))))
-        ridge = self.ridge
-        ridge = None if ridge is None else ridge * eye(core.shape[1], core)[None]
         # One product with the data serves each of two groups of modes.
         cut = split_modes(self.shape)
         groups = slice(cut), slice(cut, None)
@@ -73,7 +84,8 @@ class CP(Model):
                     grams = finish_mttkrp(pairs, [*map(row_pairs, factors[own])], at).mT
                     grams = grams.reshape(*grams.shape[:2], *problem.gram.shape[1:])
                     problem = problem._replace(level_grams=grams)
-                problem = problem.plus(ridge)
+                solution = Parameters(core, tuple(factors))
+                problem = self.penalised(problem, solution, mode)
                 core, factors[mode], factor = self._solved(problem, core, factors, mode)
                 if mode != free[-1]:
                     parts[mode] = gram_parts(factors[mode], projectors)
@@ -85,8 +97,7 @@ class CP(Model):
     ) -> Parameters:
         """Do so for the factor times the weights, which ``problem`` has left out."""
         core, factors = parameters
-        if self.ridge is not None:
-            problem = problem.plus(self.ridge * eye(core.shape[1], core)[None])
+        problem = self.penalised(problem, parameters, mode)
         core, factor, _ = self._solved(problem, core, factors, mode)
         return Parameters(core, parameters.with_factor(mode, factor).factors)
 

@@ -5,15 +5,15 @@ from copy import copy
 from math import prod
 from typing import NamedTuple, Self
 
-from ..backend import HOST, Array, Cost, Node, Tensor, on_host, with_batch
+from ..backend import Array, Cost, Node, Tensor, on_host, with_batch
 from ..backend.costs import DECOMPOSITION
-from ..backend.primitives import eye
 from ..constraints import Constraint, Fixed, Regression
 from ..constraints.core_mask import CoreMask
 from ..constraints.interface import fallback_components
 from ..data.offsets import WHOLE, Projectors, Terms, kronecker_projectors
-from ..tenalg.linalg import inner, mean_last, unit_rows
+from ..tenalg.linalg import mean_last, unit_rows
 from .offsets import centred_and_mean_grams, gram_parts
+from .penalties import Penalty, Ridge, Roughness
 
 
 class Parameters(NamedTuple):
@@ -39,7 +39,6 @@ class Model(Node):
     diagonal = False  # whether the core is a vector of weights
     core_mask: CoreMask | None = None
     non_negative = False  # whether the core is
-    ridge: Tensor | None = None  # of shape ()
     launches_per_mode: int  # of an update without offsets, which double them
 
     def __init__(
@@ -56,6 +55,8 @@ class Model(Node):
         self.fallbacks: tuple[Tensor, ...] = tuple(
             map(fallback_components, updaters, ranks, shape)
         )
+        bases = {m: each.penalised for m, each in enumerate(updaters) if each.penalised}
+        self.penalties: tuple[Penalty, ...] = (Roughness(bases),) if bases else ()
 
     def on(
         self,
@@ -75,8 +76,8 @@ class Model(Node):
         return model
 
     def with_ranks(self, ranks: Sequence[int | None]) -> Self:
-        """Return the same model with fewer components, and without a ridge."""
-        model = self.with_ridge(0)
+        """Return the same model with fewer components, and without penalties."""
+        model = self.with_penalties([])
         model.ranks = tuple(ranks)
         pairs = zip(self.fallbacks, ranks, strict=True)
         model.fallbacks = tuple(f if f is None else f[:rank] for f, rank in pairs)
@@ -89,26 +90,46 @@ class Model(Node):
         model.projectors = kronecker_projectors(terms, len(self.shape))
         return model
 
-    def with_ridge(self, ridge: float) -> Self:
-        """Return the same model with another ridge."""
+    def with_penalties(self, penalties: Sequence[Penalty]) -> Self:
+        """Return the same model with other penalties."""
         model = copy(self)
-        model.ridge = HOST.put(ridge) if ridge else None
+        model.penalties = tuple(penalties)
         return model
 
-    def penalty(self, parameters: Parameters) -> Tensor:
-        """Return the ridge's part of the loss, for `normalised` factors."""
-        core = parameters.core
-        return 0.0 if self.ridge is None else self.ridge * inner(core, core)
+    def with_ridge(self, ridge: float) -> Self:
+        """Return the same model with another ridge, or with none."""
+        others = [each for each in self.penalties if type(each) is not Ridge]
+        return self.with_penalties([*others, Ridge(ridge)] if ridge else others)
 
-    def ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
-        """Return the matrix by which a factor is penalised, before `normalised`."""
-        if self.ridge is None:
-            return None
-        return self.ridge * (core * core)[..., None] * eye(core.shape[1], core)
+    def penalty(self, parameters: Parameters) -> Tensor:
+        """Return the sum of the penalties, for `normalised` factors."""
+        return sum(each.value(self, parameters) for each in self.penalties)
 
     def penalty_of_one(self, solution: Parameters) -> float:
         """Return the `penalty` of one start on the host."""
-        return float(self.ridge or 0) * float((solution.core**2).sum())
+        with on_host():
+            batch = with_batch(solution)
+            return sum(float(each.value(self, batch)[0]) for each in self.penalties)
+
+    def penalised(
+        self, regression: Regression, parameters: Parameters, mode: int
+    ) -> Regression:
+        """Add the penalties to the regression for one factor."""
+        for penalty in self.penalties:
+            regression = penalty.added_to(regression, self, parameters, mode)
+        return regression
+
+    def regressed(self, parameters: Parameters, mode: int) -> Tensor:
+        """Return what the regression of a mode solves for."""
+        return parameters.factors[mode]
+
+    def term_gram(self, parameters: Parameters, mode: int) -> Tensor:
+        """Return G, for which <F, G F> is the sum of squares of the separate terms."""
+        raise NotImplementedError
+
+    def core_image(self, core: Tensor, parts: Sequence[Tensor]) -> Tensor:
+        """Multiply a core by the Hessian of complete data, from the `gram_parts`."""
+        raise NotImplementedError
 
     def is_rotatable(self, mode: int) -> bool:
         """Tell whether a mode's factor may be rotated, and so is kept orthonormal."""
@@ -181,8 +202,8 @@ class Model(Node):
     def with_best_factor(
         self, parameters: Parameters, mode: int, problem: Regression
     ) -> Parameters:
-        """Add the ridge to the regression for one factor, and solve it."""
-        problem = problem.plus(self.ridge_for(parameters.core, mode))
+        """Add the penalties to the regression for one factor, and solve it."""
+        problem = self.penalised(problem, parameters, mode)
         factor = self.updaters[mode].update(parameters.factors[mode], problem)
         return self.normalised(parameters.with_factor(mode, factor), mode)
 

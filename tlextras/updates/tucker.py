@@ -10,8 +10,8 @@ weights all act on a regression.
 from collections.abc import Collection, Sequence
 from math import prod
 
-from ..backend import Array, Cost, Tensor
-from ..backend.primitives import eye
+from ..backend import Array, Cost, Tensor, per_start
+from ..backend.primitives import eye, tiny
 from ..constraints import Constraint, Regression
 from ..constraints.core_mask import CoreMask
 from ..data.offsets import Projectors, Terms
@@ -28,6 +28,7 @@ from ..tenalg.mttkrp import split_modes
 from ..tenalg.orthonormal import orthonormal_rows
 from .model import Model, Parameters
 from .offsets import gram_parts
+from .penalties import Ridge
 from .tucker_core import (
     apply_projector,
     conjugate_gradients,
@@ -117,26 +118,38 @@ class Tucker(Model):
         core, factors = parameters
 
         def hessian(core: Tensor) -> Tensor:
-            images = [apply_projector(core, parts, each) for each in self.projectors]
-            images += [] if self.ridge is None else [self.ridge * core]
-            return sum(images[1:], images[0])
+            images = (each.on_core(self, parameters, core) for each in self.penalties)
+            return sum(images, self.core_image(core, parts))
 
         # A ridge on the core spoils the Kronecker form, unless factors are orthonormal.
+        ridges = [each.strength for each in self.penalties if type(each) is Ridge]
+        ridge = sum(ridges) if ridges else None
         orthonormal = all(map(self.is_rotatable, range(len(factors))))
-        closed_form = self.ridge is None or orthonormal or self.core_mask is not None
-        if closed_form and not self.non_negative:
-            core = self.best_core(right, factors, parts, self.projectors, self.ridge)
-        else:
+        closed_form = ridge is None or orthonormal or self.core_mask is not None
+        if self.non_negative or not closed_form:
             allowed = self.core_mask and self.core_mask.mask
             core = conjugate_gradients(hessian, right, core, allowed, self.non_negative)
+        elif len(ridges) == len(self.penalties):
+            core = self.best_core(right, factors, parts, self.projectors, ridge)
+        else:  # the closed form is a close preconditioner, so one step serves
+            image = hessian(core)
+            descent = right - image
+            step = self.best_core(descent, factors, parts, self.projectors, ridge)
+            gain = inner(step, descent)
+            length = gain / (inner(step, hessian(step)) + tiny(core))
+            value = inner(core, image - 2 * right) - length * gain
+            return Parameters(core + per_start(length, core) * step, factors), value
         return Parameters(core, factors), inner(core, hessian(core) - 2 * right)
 
-    def ridge_for(self, core: Tensor, mode: int) -> Tensor | None:
-        """Return the matrix by which a factor is penalised, before `normalised`."""
-        if self.ridge is None:
-            return None
-        slabs = unfold(core, mode)
-        gram = self.ridge * slabs @ slabs.mT
+    def core_image(self, core: Tensor, parts: Sequence[Tensor]) -> Tensor:
+        """Multiply each mode of a core by its Gram matrix, for each projector."""
+        images = [apply_projector(core, parts, each) for each in self.projectors]
+        return sum(images[1:], images[0])
+
+    def term_gram(self, parameters: Parameters, mode: int) -> Tensor:
+        """Return that of the core's slabs, or its diagonal if the factor is oblique."""
+        slabs = unfold(parameters.core, mode)
+        gram = slabs @ slabs.mT
         return gram if self.is_rotatable(mode) else gram * eye(gram.shape[-1], gram)
 
     def _level_grams(

@@ -60,7 +60,7 @@ class FibreList(Node):
             return sums.reshape(len(cells), *sizes)
         return tl.moveaxis(sums.reshape(*cells.shape[:2], *sizes), 1, self.along + 1)
 
-    def _factor(self, core: Tensor, factors: Factors, mode: int | None) -> Tensor:
+    def factor(self, core: Tensor, factors: Factors, mode: int | None) -> Tensor:
         """Return a mode's factor. Single cells lie along a mode of ones, (S, R, 1)."""
         if mode is None:
             ones = 1 + 0 * core.reshape(len(core), -1, 1)
@@ -72,7 +72,7 @@ class FibreList(Node):
     def _rows(self, core: Tensor, factors: Factors, skip: int | None = None) -> Tensor:
         """Multiply the listed modes' rows: (S, R, n), or for Tucker (S, PQ, n)."""
         modes = (mode for mode in self.listed if mode != skip)
-        rows = [take_last(self._factor(core, factors, m), self.index[m]) for m in modes]
+        rows = [take_last(self.factor(core, factors, m), self.index[m]) for m in modes]
         return reduce(mul if core.ndim == 2 else kronecker_rows, rows)
 
     def _unfolded(self, core: Tensor, first: int | None = None) -> Tensor:
@@ -84,7 +84,7 @@ class FibreList(Node):
 
     def values(self, core: Tensor, factors: Factors) -> Tensor:
         """Return the cells of a model."""
-        rows, along = self._rows(core, factors), self._factor(core, factors, self.along)
+        rows, along = self._rows(core, factors), self.factor(core, factors, self.along)
         if core.ndim == 2:
             return (core[..., None] * along).mT @ rows
         return along.mT @ (self._unfolded(core) @ rows)
@@ -92,7 +92,7 @@ class FibreList(Node):
     def core_product(self, cells: Tensor, core: Tensor, factors: Factors) -> Tensor:
         """Contract cells with all factors, to the shape of the core."""
         rows = self._rows(core, factors)
-        inside = self._factor(core, factors, self.along) @ cells
+        inside = self.factor(core, factors, self.along) @ cells
         if core.ndim == 2:
             return (rows * inside).sum(-1)
         ranks = [core.shape[mode + 1] for mode in self.listed]
@@ -122,7 +122,7 @@ class FibreList(Node):
         else:
             # Each fibre's equations in the components of its own mode, then in those of
             # this one, and then their sums within each level.
-            along = self._factor(core, factors, self.along)
+            along = self.factor(core, factors, self.along)
             right = along @ cells
             grams = None if weights is None else row_pairs(along) @ weights
             if core.ndim == 2:

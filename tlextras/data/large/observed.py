@@ -1,6 +1,6 @@
 """The reductions of a mostly missing array, which cost what its observed cells cost."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import prod
@@ -26,14 +26,13 @@ from ...tenalg.linalg import kronecker_rows
 from .. import reductions
 from ..dense import Dense
 from ..limits import check_whole
-from ..offsets import Term, Terms, regress_on_terms
-from ..term_regression import TermRegression
+from ..offsets import Term, Terms, model_means, regress_on_terms
+from ..term_regression import MeanCurves, TermRegression
 from .cell_list import CellList
 from .fibre_list import FibreList
 from .products import Bases, LargeArray
 
 _CELLS_PER_FIBRE = 8  # that cost as much as finding the fibre's levels does
-_KNOT_CELLS = 2**22  # of the fibres from which knots are chosen
 
 
 def cheapest_layout(flags: Tensor) -> tuple[int | None, float]:
@@ -55,13 +54,13 @@ def cheapest_layout(flags: Tensor) -> tuple[int | None, float]:
 class ObservedCells(LargeArray):
     """The ``values`` and ``weights`` (J, n) of the fibres in a list, on any device.
 
-    ``mask`` flags the observed cells among all, unless those are too many. Offsets are
-    combinations of the rows (m, I) that ``spans`` has for a mode.
+    ``mask`` flags the observed cells among all, unless those are too many. With
+    ``curves``, the offsets are splines.
     """
 
     fibre_list: FibreList = field(kw_only=True)
     mask: Tensor | None = field(default=None, kw_only=True)
-    spans: Mapping[int, Array] = field(default_factory=dict, kw_only=True)
+    curves: MeanCurves | None = field(default=None, kw_only=True)
 
     storage: ClassVar = "observed"
     gains_by_compression: ClassVar = False
@@ -191,22 +190,32 @@ class ObservedCells(LargeArray):
         return CellList(self.shape, tuple(index), values[:, kept])
 
     def offset_sums(self, terms: Terms) -> Callable[[Any], list[Tensor]]:
-        """Return what maps offsets to their sums over the observed cells."""
-        return lambda offsets: self._run(_offset_sums, self.weights, offsets, terms)
+        """Return what multiplies offsets by the matrix of their normal equations."""
+        given = self.weights, self.curves, terms
+        return lambda offsets: self._run(_offset_sums, offsets, *given)
 
     def term_regressions(self, terms: Terms) -> list[TermRegression]:
-        """Return the regression on each term by itself, within the ``spans``."""
+        """Return the regression on each term by itself, for any ``curves``."""
         known = vars(self).setdefault("_regressions", {})
         for term in {*terms} - known.keys():
-            spans = {mode: self.spans[mode] for mode in term if mode in self.spans}
-            known[term] = TermRegression(self.counts(term), spans)
+            known[term] = TermRegression(self.counts(term), term, self.curves)
         return [known[term] for term in terms]
 
     def best_offsets(self, model: Any, terms: Terms) -> list[Tensor]:
         """Return the offsets of a model's residuals, for data free of offsets."""
         if not terms:
             return []
-        return regress_on_terms(self, terms, self.minus(model).all_sums(terms))
+        sums = (self if model is None else self.minus(model)).all_sums(terms)
+        if self.curves and self.curves.is_penalised:
+            sums = self.placement.run(_less_roughness, sums, self.curves, model, terms)
+        return regress_on_terms(self, terms, sums)
+
+    def _regressed(self, terms: Terms) -> tuple[list[Tensor], Self]:
+        offsets = self.best_offsets(None, terms)
+        curves = self.curves and self.curves.after(
+            with_batch(fetch((*offsets,))), terms
+        )
+        return offsets, replace(self.minus(offsets=offsets), curves=curves)
 
     def level_squares(self, mode: int) -> Array:
         """Return the sum of squares of each slab of a mode."""
@@ -275,32 +284,6 @@ class ObservedCells(LargeArray):
         """Return the residuals as they are, with their gaps."""
         return self.minus(model, offsets), [None] * len(self.shape)
 
-    def few_fibres(self, mode: int, most: int) -> Dense:
-        """Return the largest fibres along a mode, as the columns of a dense array."""
-        size, length = self.shape[mode], len(self.values)
-        if mode == self.fibre_list.along:
-            own = Dense(
-                self.values, self.weights, self.placement, is_weighted=self.is_weighted
-            )
-            return own.few_fibres(0, most)
-        index = map_arrays(to_host, self.fibre_list.index)
-        others = [m for m in self.fibre_list.listed if m != mode]
-        keys = np.ravel_multi_index(
-            [index[m] for m in others], [self.shape[m] for m in others]
-        )
-        groups = np.unique(keys, return_inverse=True)[1]
-        squares = np.bincount(groups, fetch((self.values * self.values).sum(0)))
-        count = max(min(most, _KNOT_CELLS // size) // length, 100)
-        columns = np.argsort(np.argsort(-squares))[groups]
-        chosen = np.flatnonzero((columns < count) & to_host(self.weights.sum(0) > 0))
-        arrays = np.zeros((2, size, min(count, len(squares)), length))
-        for array, own in zip(arrays, (self.values, self.weights), strict=True):
-            cells = fetch(own[:, self.placement.put(chosen)])
-            array[index[mode][chosen], columns[chosen]] = cells.T
-        site = self.placement.widest()
-        values, weights = (site.put(each.reshape(size, -1)) for each in arrays)
-        return Dense(values, weights, site, is_weighted=self.is_weighted)
-
 
 @compiled
 def _padded(
@@ -325,10 +308,29 @@ def _level_squares(
 
 @compiled
 def _offset_sums(
-    fibres: FibreList, weights: Tensor, offsets: Any, terms: Terms
+    fibres: FibreList,
+    offsets: Any,
+    weights: Tensor,
+    curves: MeanCurves | None,
+    terms: Terms,
 ) -> list:
-    cells = weights * sum(fibres.at(each[None])[0] for each in offsets)
-    return [_sums(fibres, cells, term) for term in terms]
+    batch = [each[None] for each in offsets]
+    cells = weights * sum(fibres.at(each)[0] for each in batch)
+    sums = [_sums(fibres, cells, term) for term in terms]
+    if curves is None or not curves.is_penalised:
+        return sums
+    return [a + curves.hessian(batch, t)[0] for a, t in zip(sums, terms, strict=True)]
+
+
+@compiled
+def _less_roughness(
+    sums: list[Tensor], curves: MeanCurves, model: Any, terms: Terms
+) -> list[Tensor]:
+    """Subtract the gradient of the roughness of a model's means."""
+    means = [0 * each[None] for each in sums]
+    if model is not None:
+        means = model_means(with_batch(model), terms)
+    return [a - curves.gradient(means, t)[0] for a, t in zip(sums, terms, strict=True)]
 
 
 @compiled

@@ -55,9 +55,9 @@ class LargeArray(Dense):
         offsets = self.best_offsets(model, terms)
         return offsets, self.minus(model, offsets).total
 
-    def few_fibres(self, mode: int, most: int) -> Dense:
-        """Choose among the `fibres`, which are few enough to be held."""
-        return self.fibres(mode).few_fibres(0, most)
+    def few_fibres(self, mode: int) -> Dense:
+        """Start from the `fibres`, which are few enough to be held."""
+        return self.fibres(mode).few_fibres(0)
 
     def to(self, placement: Placement) -> Dense:
         """Return this array in memory."""

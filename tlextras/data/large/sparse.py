@@ -15,8 +15,8 @@ from scipy import sparse
 
 from ...backend import HOST, Array, Tensor, fetch, on_host, with_batch
 from ...backend.products import sum_axes
-from ...tenalg.mode_products import Implicit, host_unfold, multi_mode_product, unfold
-from ...tenalg.mttkrp import diagonal_core, right_hand_side
+from ...tenalg.mode_products import Implicit, host_unfold, multi_mode_product
+from ...tenalg.mttkrp import diagonal_core, model_gram, right_hand_side
 from ..dense import Dense, model_values
 from ..limits import check_whole, is_small
 from ..offsets import Term, Terms, centred_parts, other_axes
@@ -187,7 +187,7 @@ class SparseArray(LargeArray):
         found = found + sum(products)
         if self.model is not None:
             core, factors = self.model
-            factor, gram = factors[mode], _gram(core, factors, mode)
+            factor, gram = factors[mode], model_gram(core, factors, mode)
             right = replace(self, model=None).right_hand_side(self.model, mode)
             found += (factor * (gram @ factor - 2 * right)).sum(0)
         return found.clip(0)
@@ -264,15 +264,3 @@ def _keys(index: Sequence[Array], shape: Sequence[int]) -> Array:
             keys, count = np.unique(keys, return_inverse=True)[1], len(keys)
         keys, count = keys * size + levels, count * size
     return keys
-
-
-def _gram(core: Array, factors: Bases, mode: int) -> Array:
-    """Return the cross-products of what multiplies one factor of a model."""
-    others = [None if m == mode else f for m, f in enumerate(factors)]
-    grams = [None if f is None else (f @ f.T)[None] for f in others]
-    if core.ndim == 1:
-        given = [each[0] for each in grams if each is not None]
-        return prod(given, start=np.outer(core, core))
-    with on_host():
-        image = multi_mode_product(core[None], grams)
-        return unfold(core[None], mode)[0] @ unfold(image, mode)[0].T

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...backend import HOST, Array, Tensor, fetch, on_host
 from ...backend.tracing import as_floats, is_traced, precisely, untraced
-from ...constraints import NonNegative
+from ...constraints import NonNegative, Spline
 from ...constraints.combining import has_floor
-from ...constraints.spline_scores import for_new_sets, spans_of
+from ...constraints.splines.sets import for_new_sets, spans_of
 from ...data.rows import Rows
 from ...data.sets import Sets, check_rows, read_sets
 from ...data.spans import projected_on
@@ -29,7 +29,7 @@ from ...updates.sca.sets import Stack
 from ...updates.sca.smooth_sets import stack_of
 from ...updates.sca.solution import Solution
 from ..other_levels import check_new_shape
-from ..scores import score_rows, scoring_matrix
+from ..scores import Prior, score_rows, scoring_map
 from .identification import Parts, with_set_signs
 from .report import recentred
 from .scores import orthonormal_bases, scores_of
@@ -124,7 +124,7 @@ def _constrained(fit: Any, sets: Sets, parts: Parts) -> Scored:
     stack, present = Stack.padded(sets.rows, sets.centred)
     bound, sizes = fit.constraints["scores"].bind(present.shape[1]), np.sqrt(sets.n_obs)
     floor = Updater(False, NonNegative(), (rank, len(sizes)), 1 + 0 * sizes)
-    updaters = Updaters(Updater(False), floor, fit.ridge)
+    updaters = Updaters(_updaters(fit, len(sizes)).loadings, floor, fit.ridge)
     sweep = PARAFAC2Sweep(stack, present.mT, bound, updaters, rank, weights_only=True)
     start = start_from(sweep, parts.loadings.T, None)
     root = HOST.run(symmetric_root, fetch(fit.score_covariances).mean(0))
@@ -146,43 +146,38 @@ def _constrained(fit: Any, sets: Sets, parts: Parts) -> Scored:
 
 
 def _updaters(fit: Any, n_sets: int) -> Updaters:
-    """Keep the ridge, and of the constraints what concerns a set by itself."""
+    """Keep of the penalties and constraints what concerns a set by itself."""
     free = Structure.of(fit.model, fit.rank, fit.core_mask).mask() is None
     loadings, weights = (fit.constraints.get(n) for n in ("loadings", "set_weights"))
     floor = NonNegative() if has_floor(weights) else None
     shape = fit.core.shape[2], n_sets
-    return Updaters(
-        Updater(free and (loadings is None or loadings.linear)),
-        Updater(free and (weights is None or weights.linear), floor, shape),
-        fit.ridge,
-    )
+    on_loadings = Updater(free and (loadings is None or loadings.linear))
+    if isinstance(loadings, Spline) and loadings.is_penalised:
+        on_loadings.curves = loadings.curve_basis()
+    on_weights = Updater(free and (weights is None or weights.linear), floor, shape)
+    return Updaters(on_loadings, on_weights, fit.ridge)
 
 
 def _smooth_sca_p_scores(
     sets: Sets, imputed: Tensor | None, loadings: Array, updaters: Updaters
 ) -> Tensor:
     with on_host():
-        gram = loadings.T @ loadings
-        if updaters.ridge is not None:
-            gram = gram + updaters.ridge * updaters.loadings.penalised(gram)
-        weights = solve_gram(gram, loadings.T)
+        weights = solve_gram(updaters.loading_gram(loadings.T), loadings.T)
     scores = sets.rows.projected(weights.T, imputed)
     return sets.rows.placement.run(projected_on, sets.spans, scores)
 
 
 def _sca_p_scores(rows: Rows, loadings: Array, updaters: Updaters) -> Tensor:
-    scores = score_rows(
-        rows.flat(), loadings.T, (), False, _shrinking(loadings, updaters)
-    )
+    scores = score_rows(rows.flat(), loadings.T, (), False, _prior(loadings, updaters))
     return rows.placement.put(scores.reshape(*rows.shape[:2], -1))
 
 
-def _shrinking(loadings: Array, updaters: Updaters) -> Array | None:
-    if updaters.ridge is None:
+def _prior(loadings: Array, updaters: Updaters) -> Prior | None:
+    """Return what the penalties ask of a row's scores."""
+    if updaters.ridge is None and not updaters.loadings.curves:
         return None
     with on_host():
-        gram = updaters.loadings.penalised(loadings.T @ loadings)
-        return symmetric_root(updaters.ridge * gram)
+        return Prior.of(updaters.loading_gram(loadings.T) - loadings.T @ loadings)
 
 
 def traced_scores(fit: Any, new: Any, mode: int) -> list[Tensor] | None:
@@ -200,10 +195,8 @@ def traced_scores(fit: Any, new: Any, mode: int) -> list[Tensor] | None:
         return None
     with untraced():
         loadings, scales = fetch((fit.loadings, fit.scales))
-        shrinking = _shrinking(loadings, _updaters(fit, 1))
-        matrix = first.constant(
-            scoring_matrix(loadings.T, (), shrinking) / scales[:, None]
-        )
+        prior = _prior(loadings, _updaters(fit, 1))
+        matrix = first.constant(scoring_map(loadings.T, (), prior)[0] / scales[:, None])
     scores = []
     for each in sets:
         check_new_shape(each.shape, (1, len(scales)), 0)

@@ -13,6 +13,7 @@ from ...backend import (
 )
 from ...data.sets import Sets
 from ...data.spans import interpolated
+from ...updates.sca.factor_constraints import Updaters
 from ...updates.sca.five_models import Structure
 from ...updates.sca.sets import Stack
 from ..fit import FrozenDict
@@ -72,10 +73,12 @@ def fields_of(
         for sums in (terms.sum((0, 2)), terms.sum((0, 1))):
             if warn_if_vanished(sums <= floor):
                 break
+    roughness = _roughness(structure.updaters, parts, fetch(products), sets.n_obs)
     fields = {
         "constraints": FrozenDict(structure.constraints),
         "ridge": structure.ridge,
-        "penalty": structure.ridge * float(terms.sum()) * sets.unit**2,
+        "penalty": (structure.ridge * float(terms.sum()) + roughness) * sets.unit**2,
+        "roughness": roughness * sets.unit**2,
         "model": structure.model,
         "rank": structure.ranks if structure.variant.has_core else structure.ranks[0],
         "loadings": keep(parts.loadings * sets.unit),
@@ -101,3 +104,21 @@ def fields_of(
         "sum_of_squares": float(totals.sum()) * sets.unit**2,
     }
     return fields, wild_rows(sets, scores, patterns)
+
+
+def _roughness(
+    updaters: Updaters | None, parts: Parts, products: Array, n_obs: Array
+) -> float:
+    """Return that of the loadings and of the weights, from the scores' ``products``."""
+    value, core, slices = 0.0, parts.core, parts.core_slices()
+    if updaters and updaters.loadings.curves:
+        rough = updaters.loadings.roughness(parts.loadings.T)
+        value += ((slices.mT @ products @ slices) * rough).sum()
+    if updaters and updaters.weights.curves:
+        grams = (
+            (products / n_obs[:, None, None]).mean(0),
+            updaters.loadings.grams(parts.loadings.T)[0],
+            updaters.weights.roughness(parts.weights.T * np.sqrt(n_obs)),
+        )
+        value += np.einsum("pqr,pa,qb,rc,abc", core, *grams, core, optimize=True)
+    return float(value)

@@ -74,6 +74,9 @@ def sca_p_parts(
     rest = np.ones((count, rank)), rotations, sets.n_obs, "p"
     if updaters.loadings.is_rotatable:
         loadings = rows.T @ core_slice.T / size
+        if updaters.loadings.curves:  # then the penalty has turned the principal axes
+            axes = np.linalg.svd(loadings, full_matrices=False)[2].T
+            loadings, rest = loadings @ axes, (rest[0], rotations @ axes, *rest[2:])
         return bases, by_component(loadings, *rest, updaters=updaters)
     return bases, _correlated(core_slice, rows.T / size, *rest, updaters)
 

@@ -10,7 +10,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ...backend import Array, Placement, Tensor, fetch, to_host
 from ...constraints import Constraint, Smooth
-from ...constraints.spline_scores import times_of_rows
+from ...constraints.splines.sets import times_of_rows
 from ...data.large.block_rows import rows_of
 from ...data.large.outputs import lazy_scores
 from ...data.rows import Chunks, Rows

@@ -109,7 +109,7 @@ def _from_draws(
         problem = Regression(loadings @ sets.mT, (loadings @ loadings.mT)[None])
         courses = sweep.constraint.update(courses, problem)
         right, gram = ((courses @ each).sum(0)[None] for each in (sets, courses.mT))
-        loadings = updater.update(loadings[None], right, gram)[0]
+        loadings = updater.update(loadings[None], updater.regression(right, gram))[0]
         loadings, lengths = unit_rows(loadings, state[1])
         return (courses * lengths[:, None], loadings), False
 

@@ -96,7 +96,7 @@ def oriented_for(
     for at, start in enumerate(starts):
         core, loadings, weights = fetch(start[:3])
         rotation = _rotation(updaters.loadings, loadings, rng if at else None)
-        loadings = rotation @ loadings
+        loadings = updaters.loadings.smoothed(rotation @ loadings)
         if core is not None:
             core = core @ rotation.T
         if updaters.weights.constraint is not None:
@@ -106,6 +106,7 @@ def oriented_for(
                 weights = np.abs(weights)
             rotation = _rotation(updaters.weights, weights, rng if at else None)
             weights, core = rotation @ weights, np.tensordot(rotation, core, 1)
+            weights = updaters.weights.smoothed(weights)
         found.append(Solution(core, loadings, weights, start.imputed))
     return found
 

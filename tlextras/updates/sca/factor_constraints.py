@@ -1,4 +1,4 @@
-"""The ridge and the constraints of an SCA model, as step 2 applies them."""
+"""The penalties and the constraints of an SCA model, as step 2 applies them."""
 
 from copy import copy
 from typing import Self
@@ -7,7 +7,7 @@ from ...backend import HOST, Array, Cost, Node, Tensor, on_host
 from ...backend.primitives import eye
 from ...constraints import Constraint, Regression
 from ...constraints.interface import fallback_components
-from ...tenalg.linalg import solve_gram, unit_rows
+from ...tenalg.linalg import unit_rows
 from ...tenalg.orthonormal import orthonormal_rows
 
 
@@ -16,6 +16,7 @@ class Updater(Node):
 
     If they may be rotated, the components are kept orthonormal, and else of length one.
     The ``constraint`` is on the swept values over ``sizes``, which is what is reported.
+    So is the roughness of the ``curves``.
     """
 
     def __init__(
@@ -26,6 +27,7 @@ class Updater(Node):
         sizes: Array | None = None,
     ) -> None:
         self.free_core, self.constraint, self.sizes = free_core, constraint, sizes
+        self.curves = None if constraint is None else constraint.penalised
         self.fallback = constraint and fallback_components(constraint, *shape)
         if self.fallback is not None and sizes is not None:
             with on_host():
@@ -45,29 +47,42 @@ class Updater(Node):
         """Estimate what the constraint adds to the cost of an update."""
         return Cost() if self.constraint is None else self.constraint.cost(rank, size)
 
-    def penalised(self, gram: Tensor) -> Tensor:
+    def term_gram(self, gram: Tensor) -> Tensor:
         """Return the part of a Gram matrix that the ridge penalises: the terms' own."""
         return gram if self.is_rotatable else gram * eye(gram.shape[-1], gram)
 
-    def update(self, current: Tensor, right: Tensor, gram: Tensor) -> Tensor:
-        """Solve normal equations, or under a constraint improve on ``current``."""
+    def roughness(self, factor: Tensor) -> Tensor:
+        """Return F Omega F', or zero."""
+        if not self.curves:
+            return 0.0
+        return self.curves.gram(factor if self.sizes is None else factor / self.sizes)
+
+    def grams(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Return F F' with any roughness, and without it."""
+        gram = factor @ factor.mT
+        return gram + self.roughness(factor) if self.curves else gram, gram
+
+    def smoothed(self, factor: Array) -> Array:
+        """Smooth a start, whose roughness would otherwise rule the first sweep."""
+        if not self.curves:
+            return factor
+        sizes = 1.0 if self.sizes is None else self.sizes
+        return self.curves.smoothed(factor / sizes) * sizes
+
+    def regression(self, right: Tensor, gram: Tensor) -> Regression:
+        """Return normal equations with this factor's roughness."""
+        return Regression(right, gram, roughness=self.curves and (gram, self.curves))
+
+    def update(self, current: Tensor, problem: Regression) -> Tensor:
+        """Solve a regression, or under a constraint improve on ``current``."""
         if self.constraint is None:
-            return solve_gram(gram, right)
+            return problem.minimiser()
         if self.sizes is None:
-            return self.constraint.update(current, Regression(right, gram))
-        return self._improved(current, right, gram, gram[:, None])
-
-    def update_by_level(self, current: Tensor, right: Tensor, grams: Tensor) -> Tensor:
-        """Improve on constrained weights, with a Gram matrix for each set."""
-        return self._improved(current, right, grams.sum(1), grams)
-
-    def _improved(
-        self, current: Tensor, right: Tensor, bound: Tensor, grams: Tensor
-    ) -> Tensor:
-        assert self.constraint is not None and self.sizes is not None
-        sizes = self.sizes
+            return self.constraint.update(current, problem)
+        sizes, grams = self.sizes, problem.level_grams
+        grams = problem.gram[:, None] if grams is None else grams
         levels = grams * (sizes * sizes)[:, None, None]
-        problem = Regression(right * sizes, bound, None, levels)
+        problem = problem._replace(cross=problem.cross * sizes, level_grams=levels)
         return self.constraint.update(current / sizes, problem) * sizes
 
     def normalised(self, factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,6 +113,13 @@ class Updaters(Node):
         if weights_too:
             updaters.weights = Updater(self.weights.free_core)
         return updaters
+
+    def loading_gram(self, loadings: Tensor) -> Tensor:
+        """Return B'B with the ridge and the roughness, for free scores."""
+        gram, plain = self.loadings.grams(loadings)
+        if self.ridge is None:
+            return gram
+        return gram + self.ridge * self.loadings.term_gram(plain)
 
     def count(self) -> int:
         """Return the number of constraints."""

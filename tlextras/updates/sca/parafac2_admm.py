@@ -16,7 +16,7 @@ import tensorly as tl
 from ...backend import HOST, Cost, Tensor, per_start
 from ...backend.costs import CELL, DECOMPOSITION
 from ...backend.primitives import eye, solve, tiny
-from ...constraints import Constraint, Regression
+from ...constraints import Constraint
 from ...solver import Step, Sweep
 from ...tenalg.linalg import diagonal, inner, row_norms
 from ...tenalg.orthonormal import polar
@@ -77,28 +77,42 @@ class PARAFAC2Sweep(Sweep):
         scores, loadings, weights, imputed = solution
         sets = self.stack.completed_batch(imputed)
         projected = times_loadings(sets, loadings).mT  # the B' X_k'
-        loading_gram = (loadings @ loadings.mT)[:, None]
+        loading_gram = self.updaters.loading_gram(loadings)[:, None]
+        on_weights, on_loadings = self.updaters.weights, self.updaters.loadings
+
+        def rough_weights(weights: Tensor) -> Tensor:
+            """Return each set's share of their roughness, which goes with F_k' F_k."""
+            return on_weights.roughness(weights)[:, None] / weights.shape[-1]
 
         # Each set's scores, by regression on B D_k.
         diagonals = weights.mT[..., None]
-        gram = self._with_ridge(diagonals * loading_gram * diagonals.mT)
+        gram = diagonals * loading_gram * diagonals.mT
+        if on_weights.curves:
+            gram = gram + loading_gram * rough_weights(weights)
         scores = self.update_scores(scores, diagonals * projected, gram)
 
         # Each set's weights, by regression on the R matrices f_kr b_r'.
         found = scores.constrained
-        grams = self._with_ridge(loading_gram * (found @ found.mT))
-        right = (found * projected).sum(-1).mT
-        weights = self.updaters.weights.update_by_level(weights, right, grams)
+        products = found @ found.mT
+        grams, right = loading_gram * products, (found * projected).sum(-1).mT
+        problem = on_weights.regression(right, grams.sum(1) / grams.shape[1])
+        problem = problem._replace(gram=grams.sum(1), level_grams=grams)
+        weights = on_weights.update(weights, problem)
 
         # The loadings, by regression of all sets on the F_k D_k.
         components = (weights.mT[..., None] * found).mT
         stacked = stacked_sets(components)
         right, gram = stacked.mT @ stacked_sets(sets), stacked.mT @ stacked
-        sizes, gram = diagonal(gram), self._with_ridge(gram)
+        sizes = diagonal(gram)
+        if on_weights.curves:
+            gram = gram + (rough_weights(weights) * products).sum(1)
+        problem = on_loadings.regression(right, gram)
+        if self.updaters.ridge is not None:
+            problem = problem.plus(self.updaters.ridge * on_loadings.term_gram(gram))
         for _ in range(0 if self.weights_only else 2):
-            loadings = self.updaters.loadings.update(loadings, right, gram)
+            loadings = on_loadings.update(loadings, problem)
 
-        loss = self.total + Regression(right, gram).value(loadings)
+        loss = self.total + problem.value(loadings)
         imputed, change = self.stack.impute(imputed, components, loadings)
         squares = inner(sizes, (loadings * loadings).sum(-1))
         solution = ConstrainedSolution(scores, loadings, weights, imputed)
@@ -151,12 +165,6 @@ class PARAFAC2Sweep(Sweep):
         copies = [each / norms[:, None] for each in copies]
         scores = Scores._make([*copies, root / norms, stiffness])
         return ConstrainedSolution(scores, loadings, lengths @ weights * norms, imputed)
-
-    def _with_ridge(self, gram: Tensor) -> Tensor:
-        ridge = self.updaters.ridge
-        if ridge is None:
-            return gram
-        return gram + ridge * gram * eye(gram.shape[-1], gram)
 
     def cells(self) -> tuple[int, int]:
         """Return the size of the data and of one start's working arrays."""

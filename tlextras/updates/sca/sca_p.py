@@ -32,19 +32,21 @@ class SCAPSweep(Sweep):
     def __call__(self, solution: Solution, warm_start: None = None) -> Step:
         """Regress for the loadings, then for the scores, and impute anew."""
         sets = self.stack.completed_batch(solution.imputed)
-        updater = self.updaters.loadings
+        updater, ridge = self.updaters.loadings, self.updaters.ridge
         loadings = solution.loadings
         if not self.impute_only:
             scores = stacked_sets(times_loadings(sets, self.score_weights(loadings)))
             right = apply_rows(scores.mT, stacked_sets(sets))
             if updater.constraint is not None:
-                gram = self._with_ridge(scores.mT @ scores)
-                right = updater.update(loadings, right, gram)
+                problem = updater.regression(right, scores.mT @ scores)
+                if ridge is not None:
+                    problem = problem.plus(ridge * updater.term_gram(problem.gram))
+                right = updater.update(loadings, problem)
             loadings = updater.normalised(right)[0]
         scores = times_loadings(sets, self.score_weights(loadings))
         imputed, excess = self.stack.impute(solution.imputed, scores, loadings)
         products = stacked_sets(scores).mT @ stacked_sets(scores)
-        gain = inner(products, self._with_ridge(loadings @ loadings.mT))
+        gain = inner(products, self.updaters.loading_gram(loadings))
         solution = Solution(None, loadings, None, imputed)
         return Step(solution, self.total + excess - gain, diagonal(products).sum(-1))
 
@@ -54,13 +56,7 @@ class SCAPSweep(Sweep):
         is_plain = updater.constraint is None and self.updaters.ridge is None
         if updater.is_rotatable and is_plain:
             return loadings
-        return solve_gram(self._with_ridge(loadings @ loadings.mT), loadings)
-
-    def _with_ridge(self, gram: Tensor) -> Tensor:
-        ridge = self.updaters.ridge
-        if ridge is None:
-            return gram
-        return gram + ridge * self.updaters.loadings.penalised(gram)
+        return solve_gram(self.updaters.loading_gram(loadings), loadings)
 
     def cells(self) -> tuple[int, int]:
         """Return the size of the data and of one start's working arrays."""

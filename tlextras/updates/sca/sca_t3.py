@@ -20,7 +20,7 @@ from ...tenalg.linalg import inner
 from . import step2_tucker2 as step2
 from .factor_constraints import Updaters
 from .sets import Stack
-from .solution import Solution
+from .solution import Solution, flattened
 from .step1_scores import JacobiScores, SVDScores, reorthogonalised_vectors
 
 # Jacobi cycles before a first sweep. With fewer, that sweep would spoil a minimum, and
@@ -67,12 +67,12 @@ class SCAT3Sweep(Sweep):
         solution = self.with_core_and_weights(solution, scores.projected())
         core_slices = self.core_slices(solution)
         right = scores.loadings_right_side(core_slices)
-        gram = step2.loadings_gram(solution, self.updaters)
-        if not self.weights_only:
-            solution = step2.update_loadings(solution, right, gram, self.updaters)
+        problem = step2.loadings_regression(solution, right, self.updaters)
         loadings = solution.loadings
-        # The loss, expanded as a quadratic in B.
-        loss = self.total + inner(loadings, gram @ loadings - 2 * right)
+        if not self.weights_only:
+            loadings = self.updaters.loadings.update(loadings, problem)
+            solution = solution._replace(loadings=loadings)
+        loss = self.total + problem.value(loadings)
         if solution.imputed is not None:  # EM imputation, which is not in the paper
             components = scores.components(core_slices)
             imputed, change = self.stack.impute(solution.imputed, components, loadings)
@@ -88,14 +88,16 @@ class SCAT3Sweep(Sweep):
 
     def with_core_and_weights(self, solution: Solution, projected: Tensor) -> Solution:
         """Update the core and then the weights, from the A_k' X_k B (S, P, Q, K)."""
-        core, loadings, weights, _ = solution
-        projected = projected.reshape(len(core), -1, weights.shape[-1])
-        given = projected, loadings @ loadings.mT, self.updaters
+        updaters, weights = self.updaters, solution.weights
+        projected = projected.reshape(len(weights), -1, weights.shape[-1])
         if not self.weights_only:
-            core = step2.update_core(solution, *given, self.free_entries)
-        if not self.fixed_weights:
-            weights = step2.update_weights(weights, core, *given)
-        return solution._replace(core=core, weights=weights)
+            core = step2.update_core(solution, projected, updaters, self.free_entries)
+            solution = solution._replace(core=core)
+        if self.fixed_weights:
+            return solution
+        right = flattened(solution.core) @ projected
+        problem = step2.weights_regression(solution, right, updaters)
+        return solution._replace(weights=updaters.weights.update(weights, problem))
 
     def normalised(self, solution: Solution) -> Solution:
         """Move all scale into the core. If they may, B and C become orthonormal."""
@@ -106,9 +108,8 @@ class SCAT3Sweep(Sweep):
 
         That is the sum of squares of its model and its penalty, less the imputed cells.
         """
-        core, loadings, weights, _ = solution
-        gram = step2.weights_gram(core, loadings @ loadings.mT, self.updaters)
-        gains = (weights * (gram @ weights)).sum(1)
+        gram = step2.weights_regression(solution, None, self.updaters).gram
+        gains = (solution.weights * (gram @ solution.weights)).sum(1)
         if solution.imputed is None:
             return gains
         return gains - self.stack.squares(solution.imputed)

@@ -1,8 +1,8 @@
 """Smooth each fibre of the data by itself (Timmerman 2001, equation 4.6).
 
-That minimises ||X - B W|| over the coefficients W, which may be bounded. With free ones
-and complete data, a fit to B W has the components of a fit to X under `Smooth`
-(equations 4.7 to 4.9). With bounded ones it has not. ``weights`` are those of cells.
+That minimises ||X - B W||^2 and any roughness over the coefficients W, which may be
+bounded. With free ones, given knots and complete data, a fit to B W has the components of
+a fit to X under `Smooth` (equations 4.7 to 4.9).
 """
 
 from collections.abc import Iterable
@@ -13,32 +13,28 @@ import numpy as np
 import tensorly as tl
 from scipy.optimize import isotonic_regression
 
-from ..backend import HOST, Array, Tensor, compiled, on_host, to_host
-from ..data.cells import Cells, read_cells, returned_like
-from ..data.checks import is_sequence, some_of
-from ..data.containers import is_labelled
-from ..data.dense import Dense
-from ..data.offsets import other_axes
-from ..data.traced import Traced
-from ..exceptions import warn
-from .combining import combined
-from .interface import ModeData
-from .regression import Regression
-from .spline_banded_solver import (
-    Span,
-    Window,
-    fibre_batches,
-    fit_spans,
-    in_double_precision,
-    spans_of,
-)
-from .spline_bases import as_numbers, read_times
-from .spline_cross_validation import default_candidates, leave_one_out
-from .spline_periodic_solver import fit_fibres
-from .spline_traced_smoothing import smooth_traced
-from .splines import Monotone, Smooth, Spline
+from ...backend import HOST, Array, Tensor, map_arrays, on_host
+from ...backend.primitives import highest
+from ...backend.tracing import moveaxis, precisely, untraced
+from ...data.cells import Cells, read_cells, returned_like
+from ...data.checks import is_sequence, some_of
+from ...data.containers import is_labelled
+from ...data.dense import Dense
+from ...data.offsets import other_axes
+from ...data.traced import Traced
+from ...exceptions import warn
+from ...tenalg.curves import CurveBasis
+from ..combining import combined
+from ..interface import ModeData
+from ..regression import Regression
+from .choice import default_candidates, leave_one_out
+from .fibres import fit_fibres, for_each_fibre
+from .smooth_monotone import Monotone, Smooth
+from .spline import WILD, Spline
+from .times import as_numbers, read_times
 
-_WILD = 100  # variance of a smoothed value, over that of the noise
+_FAR, _SHORT = 1.0, 2.0  # a fibre's curve is evaluated far from its data, or not fixed
+_NEGLIGIBLE = 1000  # penalty from which a curve is not worth its place in many solves
 _EQUATIONS = 2**20  # entries of the normal equations that are held at a time
 
 
@@ -57,6 +53,7 @@ def smooth(
     mode : int or str
         The time mode.
     constraint : Smooth or Monotone
+        All fibres share its knots, and the strength of any penalty.
     at : array of shape (T,), optional
         The times at which to evaluate the curves. By default the mode's own.
 
@@ -85,25 +82,30 @@ def smooth(
             f"{constraint!r}."
         )
     if traced := Traced.read(tensor, "tensor"):
-        if constraint.linear and constraint.has_given_knots:
+        if constraint.linear and not constraint.is_chosen:
             axis = traced.labels.mode(mode, "mode")
-            found = Traced(smooth_traced(traced, axis, constraint, at), "tensor")
+            found = Traced(_smooth_traced(traced, axis, constraint, at), "tensor")
             if not found.shows_gaps():
                 return found.values
-        traced.give_up("Smoothing with bounds, chosen knots or too few points")
+        traced.give_up("Smoothing with bounds, a choice by the data or too few points")
     cells = read_cells(tensor).in_memory()
     mode = cells.labels.mode(mode, "mode")
-    data = _mode_data(cells, mode, constraint.linear and constraint.period is None)
+    data = _mode_data(cells, mode, constraint.linear)
     spline = constraint.resolve(data)
     times = as_numbers(spline.times) if at is None else spline.read_new_times(at, "at")
     fibres = data.cells.fibres(mode)
     if isinstance(spline, Monotone) and not spline.has_basis:
-        curves, short = _fit_order(fibres.with_nan().T, spline, times)
-        wild = np.zeros_like(short)
-    elif spline.period is not None:
-        curves, short, wild = _fit_periodic(fibres, spline, times)
+        curves, faults = _fit_order(fibres.with_nan().T, spline, times)
     else:
-        curves, short, wild = _fit_splines(fibres, spline, times)
+        basis = spline.curve_basis()
+        if basis.roughness is not None and not fibres.is_complete:
+            kept = basis.roughness < _NEGLIGIBLE
+            basis = CurveBasis(basis.rows[kept], basis.roughness[kept], basis.leading)
+        wanted = spline.evaluate(basis.rows.T, times).T
+        curves, faults = for_each_fibre(_curves, fibres, basis, wanted)
+        if not spline.linear:
+            curves = spline.evaluate(_bounded(fibres, spline).T, times).T
+    short, wild = faults == _SHORT, faults == _FAR
     if short.any():
         raise ValueError(
             f"The fibres {_name_fibres(cells, mode, short)} have too few points, or "
@@ -171,7 +173,7 @@ def knot_scores(
     """
     cells = read_cells(tensor)
     data = _mode_data(cells, cells.labels.mode(mode, "mode"))
-    spline = Smooth(times, degree=degree).with_times(data)
+    spline = Smooth(times, n_knots="cv", degree=degree).with_times(data)
     counts = default_candidates(len(np.unique(spline.times)), spline.degree)
     if candidates is not None:
         counts = list(candidates) if is_sequence(candidates) else []
@@ -179,7 +181,7 @@ def knot_scores(
             raise ValueError("candidates must list numbers of knots, such as [3, 4].")
     splines = [replace(spline, n_knots=n) for n in counts]
     splines.sort(key=lambda each: each.n_knots)
-    scores = leave_one_out(data.cells, data.mode, splines)
+    scores = leave_one_out(data.cells.fibres(data.mode), splines)
     if not np.isfinite(scores).any():
         raise ValueError(
             f"The fibres along {data.title} have too few points to score any of the "
@@ -218,70 +220,53 @@ def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array
         fit = isotonic_regression(means, weights=counts, increasing=rising)
         floor = 0 if spline.non_negative else -np.inf
         curves[position] = np.interp(at, own, np.maximum(fit.x, floor))
-    return curves, empty
+    return curves, _SHORT * empty
 
 
-def _fit_splines(
-    fibres: Dense, spline: Spline, at: Array
-) -> tuple[Tensor, Array, Array]:
-    """Return the curves (n, T), the fibres that fix none, and those that barely do."""
-    place, count, bound = fibres.placement, fibres.shape[1], spline.bind(len(at))
-    bases = spline.basis(), spline.basis(at)
-    spans, new_spans = (spans_of(basis, spline.degree, place) for basis in bases)
-    parts = []
-    for values, weights, means in fibre_batches(fibres, np.arange(count)):
-        with place.active():
-            found, wild = [], means != means
-            windows = fit_spans(values, weights, spans)
-            for span, window in zip(new_spans[::-1], windows, strict=True):
-                wild = wild | _is_wild(window, span)
-                found.append(window.coefficients[0] + means)
-            coefficients = tl.stack(found[::-1], axis=1)
-            curves = coefficients @ place.put(bases[1].T)
-        if not spline.linear:
-            start, values = coefficients @ bases[0].T, (values + means) * weights
-            fitted = _in_cone(bound, start, values.T, weights.T)
-            curves = spline.evaluate(fitted.T, at).T
-        parts.append((curves, ~window.is_regular(), wild))
-    with place.active():
-        joined = map(tl.concatenate, zip(*parts, strict=True))
-        curves, short, wild = (each[:count] for each in joined)
-    short, wild = np.array(to_host(short)), np.array(to_host(wild))
-    doubtful = np.flatnonzero(short | wild)
-    if (few := in_double_precision(fibres, doubtful)) is not None:
-        anew, short[doubtful], wild[doubtful] = _fit_splines(few, spline, at)
-        order = np.arange(count)
-        order[doubtful] = count + np.arange(len(doubtful))
-        curves = place.run(
-            lambda both, by: tl.concatenate(both)[by], [curves, anew], order
-        )
-    return curves, short, wild
+def _curves(
+    values: Tensor, weights: Tensor, basis: CurveBasis, wanted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the curves where the basis has the values ``wanted``, and any faults."""
+    fits = fit_fibres(values, weights, basis)
+    is_far = highest(fits.variances(wanted))[:, 0] > WILD
+    faults = tl.where(fits.is_short(), _SHORT, _FAR * is_far + 0 * fits.rounding)
+    return fits.coefficients @ wanted, faults
 
 
-def _fit_periodic(
-    fibres: Dense, spline: Spline, at: Array
-) -> tuple[Array, Array, Array]:
-    """Return the same for a periodic spline, from fibres on the host."""
-    values, basis = fibres.values, spline.basis()
-    weights = np.ones(values.shape) if fibres.is_complete else fibres.weights
-    curves, variances, short = fit_fibres(values, weights, basis, spline.basis(at))
-    if not spline.linear:
-        fitted = _in_cone(spline.bind(len(basis)), 0 * values.T, values.T, weights.T)
-        curves = spline.evaluate(fitted.T, at).T
-    return curves, short, variances.max(1) > _WILD
-
-
-@compiled
-def _is_wild(window: Window, span: Span) -> Tensor:
-    return tl.max(window.at(span)[1], axis=0) > _WILD
-
-
-def _in_cone(cone: Any, start: Array, values: Array, weights: Array) -> Array:
+def _bounded(fibres: Dense, spline: Spline) -> Array:
     """Return the best allowed curves (n, I), a few fibres' equations at a time."""
-    step, fitted = max(1, _EQUATIONS // len(cone.rows) ** 2), []
-    for rows in (slice(at, at + step) for at in range(0, len(start), step)):
-        level_grams = weights[rows, :, None, None]
-        problem = Regression(values[rows, None], None, None, level_grams)
+    bound: Any = spline.bind(fibres.shape[0])
+    basis, values = spline.curve_basis(), fibres.values.T
+    weights = np.ones(values.shape) if fibres.is_complete else fibres.weights.T
+    starts = for_each_fibre(_curves, fibres, basis, basis.rows)[0]
+    roughness = bound.penalised and (np.ones((1, 1, 1)), basis)
+    step, fitted = max(1, _EQUATIONS // len(bound.rows) ** 2), []
+    for at in range(0, len(values), step):
+        some = slice(at, at + step)
+        level_grams = weights[some, :, None, None]
+        problem = Regression(values[some, None], None, None, level_grams, roughness)
         with on_host():
-            fitted.append(cone.solve(start[rows, None], problem, 10 * len(cone.rows)))
-    return np.concatenate(fitted)[:, 0]
+            found = bound.solve(starts[some, None], problem, 10 * len(bound.rows))
+        fitted.append(found[:, 0])
+    return np.concatenate(fitted)
+
+
+def _smooth_traced(traced: Traced, mode: int, constraint: Spline, at: Any) -> Tensor:
+    """Return the curves of a traced input. Those of fibres that are short are NaN."""
+    shape = [n if axis == mode else 1 for axis, n in enumerate(traced.shape)]
+    fibre = Dense(np.ones(shape), None, HOST)
+    with untraced():
+        spline = constraint.resolve(ModeData(fibre, traced.labels, mode, 1))
+        times = as_numbers(spline.times)
+        if at is not None:
+            times = spline.read_new_times(at, "at")
+        basis = spline.curve_basis()
+        wanted = spline.evaluate(basis.rows.T, times).T
+    with precisely(traced.values):
+        values, seen = (moveaxis(each, mode, -1) for each in traced.observed())
+        rows = values.reshape(-1, shape[mode])
+        weights = tl.where(seen.reshape(rows.shape), 1 + 0 * rows, 0.0)
+        constants = map_arrays(traced.constant, (basis, wanted))
+        curves, faults = _curves(rows, weights, *constants)
+        curves = tl.where((faults < _SHORT)[:, None], curves, np.nan)
+        return moveaxis(curves.reshape(*values.shape[:-1], -1), -1, mode)

@@ -1,15 +1,13 @@
-"""Times, knots, B-splines and I-splines (Timmerman 2001, section 4.2), on the host."""
+"""Read the times of a spline: numbers, dates or durations."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.sparse import csr_array
 
-from ..backend import Array, library_of, to_host
-from ..data.checks import is_sequence
-from ..data.levels import read_levels
+from ...backend import Array, library_of, to_host
+from ...data.checks import is_sequence
+from ...data.levels import read_levels
 
 
 def read_times(times: Any, name: str) -> Array:
@@ -80,67 +78,3 @@ def length_of(period: Any, times: Array) -> float:
         )
         raise TypeError(f"For these times, period must be {wanted}, but is {period!r}.")
     return float(as_numbers(np.array([period]))[0])
-
-
-def place_knots(times: Array, n_knots: int, rule: str, bounds: Array) -> Array:
-    """Return knots between two bounds, evenly or at quantiles of the distinct times."""
-    if rule == "uniform":
-        return np.linspace(bounds[0], bounds[1], n_knots)
-    inside = np.quantile(np.unique(times), np.linspace(0, 1, n_knots)[1:-1])
-    return np.concatenate([bounds[:1], inside, bounds[1:]])
-
-
-def b_splines(times: Array, knots: Array, degree: int) -> Array:
-    """Return (I, n_knots + degree - 1) values. Outside the knots the ends are held.
-
-    The end knots are repeated, where figure 4.1 has more knots outside. The splines
-    span the same space, but non-negative weights reach more of its curves.
-    """
-    return sparse_b_splines(times, knots, degree).toarray()
-
-
-def sparse_b_splines(times: Array, knots: Array, degree: int) -> Any:
-    """Return `b_splines` as a CSR array, with ``degree + 1`` entries in each row."""
-    padded = np.pad(knots, degree, mode="edge")
-    inside = np.clip(times, knots[0], knots[-1])
-    return BSpline.design_matrix(inside, padded, degree)
-
-
-def periodic_splines(times: Array, knots: Array, degree: int) -> Any:
-    """Return the n_knots - 1 B-splines whose period the knots span, as a CSR array.
-
-    The knots are continued on both sides, and splines one period apart are added up.
-    """
-    count = len(knots) - 1
-    periods, places = np.divmod(np.arange(-degree, count + degree + 1), count)
-    continued = knots[places] + periods * (knots[-1] - knots[0])
-    inside = np.clip(times, continued[degree], continued[-1 - degree])
-    apart = BSpline.design_matrix(inside, continued, degree)
-    parts = apart.data, apart.indices % count, apart.indptr
-    return csr_array(parts, (len(times), count))
-
-
-def i_splines(times: Array, knots: Array, degree: int, increasing: bool) -> Array:
-    """Return the constant, then curves that rise from 0 to 1, or fall from 1 to 0.
-
-    The integral of an M-spline is the sum of the later B-splines of the next degree.
-    """
-    values = b_splines(times, knots, degree)
-    values = values if increasing else values[:, ::-1]
-    return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
-
-
-def empty_spans(times: Array, knots: Array) -> list[tuple[float, float]]:
-    """Return the intervals between adjacent knots that hold no time."""
-    ordered = np.sort(times)
-    counts = np.searchsorted(ordered, knots[1:], "right")
-    counts = counts - np.searchsorted(ordered, knots[:-1], "left")
-    return [(knots[at], knots[at + 1]) for at in np.flatnonzero(counts == 0)]
-
-
-def is_determined(basis: Array) -> bool:
-    """Tell whether values at the basis's times fix all of its coefficients."""
-    if basis.shape[0] < basis.shape[1]:
-        return False
-    values = np.linalg.svd(basis, compute_uv=False)
-    return bool(values[-1] > 1e-7 * values[0])

@@ -1,0 +1,1 @@
+"""Smooth and monotone components: their bases, their updates and their smoothness."""

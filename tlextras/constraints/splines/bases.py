@@ -1,0 +1,148 @@
+"""B-splines, I-splines and their roughness (Timmerman 2001, section 4.2), on the host."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.optimize import brentq
+
+from ...backend import Array
+
+
+def b_splines(
+    times: Array, knots: Array, degree: int, periodic: bool = False, derivative: int = 0
+) -> Array:
+    """Return (I, n_knots + degree - 1) values. Outside the knots the ends are held.
+
+    The end knots are repeated, where figure 4.1 has more knots outside. The splines
+    span the same space, but non-negative coefficients reach more of its curves. If the
+    knots span a period, they are continued on both sides, and splines one period apart
+    are added up. That leaves n_knots - 1 of them.
+    """
+    n_spans = len(knots) - 1
+    padded = np.pad(knots, degree, mode="edge")
+    coefficients = np.eye(n_spans + degree)
+    if periodic:
+        periods, places = np.divmod(np.arange(-degree, n_spans + degree + 1), n_spans)
+        padded = knots[places] + periods * (knots[-1] - knots[0])
+        coefficients = np.eye(n_spans)[np.arange(n_spans + degree) % n_spans]
+    inside = np.clip(times, knots[0], knots[-1])
+    return BSpline(padded, coefficients, degree)(inside, derivative)
+
+
+def i_splines(times: Array, knots: Array, degree: int, increasing: bool) -> Array:
+    """Return the constant, then curves that rise from 0 to 1, or fall from 1 to 0.
+
+    The integral of an M-spline is the sum of the later B-splines of the next degree.
+    """
+    values = b_splines(times, knots, degree)
+    if not increasing:
+        values = values[:, ::-1]
+    return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
+
+
+def empty_spans(times: Array, knots: Array) -> list[tuple[float, float]]:
+    """Return the intervals between adjacent knots that hold no time."""
+    ordered = np.sort(times)
+    counts = np.searchsorted(ordered, knots[1:], "right")
+    counts = counts - np.searchsorted(ordered, knots[:-1], "left")
+    return [(knots[at], knots[at + 1]) for at in np.flatnonzero(counts == 0)]
+
+
+def is_determined(basis: Array) -> bool:
+    """Tell whether values at the basis's times fix all of its coefficients."""
+    if basis.shape[0] < basis.shape[1]:
+        return False
+    values = np.linalg.svd(basis, compute_uv=False)
+    return bool(values[-1] > 1e-7 * values[0])
+
+
+def roughness_root(knots: Array, degree: int, periodic: bool) -> Array:
+    """Return D, for which |Du|^2 is the integrated squared second derivative.
+
+    Lines take the first derivative, and steps their differences.
+    """
+    middles, widths = (knots[1:] + knots[:-1]) / 2, np.diff(knots)
+    if degree == 0:
+        steps = np.roll(np.eye(len(widths)), -1, 0) - np.eye(len(widths))
+        root = steps / np.sqrt((widths + np.roll(widths, -1)) / 2)[:, None]
+        return root if periodic else root[:-1]
+    order = min(2, degree)
+    nodes, weights = np.polynomial.legendre.leggauss(degree - order + 1)
+    points = middles[:, None] + np.outer(widths / 2, nodes)
+    values = b_splines(points.ravel(), knots, degree, periodic, order)
+    return values * np.sqrt(np.outer(widths / 2, weights)).reshape(-1, 1)
+
+
+def n_unpenalised(degree: int, periodic: bool) -> int:
+    """Return the number of curves without roughness: the constant, and any line."""
+    return 1 if periodic or degree < 2 else 2
+
+
+class DemmlerReinsch(NamedTuple):
+    """Splines that are orthonormal over weighted times, and orthogonal in roughness."""
+
+    rows: Array  # (m, I) their values, times the roots of the weights
+    roughness: Array  # (m,) rising
+    coefficients: Array  # (the B-splines, m)
+
+    def df(self, strength: float) -> float:
+        """Return the effective degrees of freedom: the trace of the smoother."""
+        return float((1 / (1 + strength * self.roughness)).sum())
+
+    def log_strengths(self) -> tuple[float, float]:
+        """Return the logs of a penalty that does nothing, and one that leaves a line."""
+        rough = self.roughness[self.roughness > 0]
+        if not len(rough):
+            return 0.0, 0.0
+        return np.log(1e-8 / rough.max()), np.log(1e8 / rough.min())
+
+    def strength(self, df: float) -> float:
+        """Return the strength of the penalty that leaves so many degrees of freedom."""
+        weakest, strongest = self.log_strengths()
+        if df >= self.df(np.exp(weakest)):
+            return float(np.exp(weakest))
+        if df <= self.df(np.exp(strongest)):
+            return float(np.exp(strongest))
+        root = brentq(lambda log: self.df(np.exp(log)) - df, weakest, strongest)
+        return float(np.exp(root))
+
+
+def demmler_reinsch(
+    times: Array, weights: Array, knots: Array, degree: int, periodic: bool
+) -> DemmlerReinsch:
+    """Return the basis for times that are scaled to about the range from 0 to 1.
+
+    Of splines that have the same values at the times it holds the smoothest. With a knot
+    at each time, those are the natural splines.
+    """
+    keys = times.tobytes(), weights.astype(float).tobytes(), knots.tobytes()
+    return _demmler_reinsch(keys, degree, periodic)
+
+
+@lru_cache(maxsize=4)
+def _demmler_reinsch(keys: tuple, degree: int, periodic: bool) -> DemmlerReinsch:
+    """Take a generalised SVD, as the roughness can span twenty orders of magnitude."""
+    times, weights, knots = map(np.frombuffer, keys)
+    values = np.sqrt(weights)[:, None] * b_splines(times, knots, degree, periodic)
+    scale = np.sqrt(weights.sum() / 500)  # gives the slowest bend a roughness near one
+    root = scale * roughness_root(knots, degree, periodic)
+    both, triangle = np.linalg.qr(np.vstack([values, root]))
+    left, cosines, right = np.linalg.svd(both[: len(times)], full_matrices=False)
+    count = min((cosines > 1e-13).sum(), count_distinct(times[weights > 0]))
+    inside = right[:count].T / cosines[:count]
+    roughness = ((both[len(times) :] @ inside) ** 2).sum(0) / scale**2
+    roughness[: n_unpenalised(degree, periodic)] = 0
+    coefficients = np.linalg.lstsq(triangle, inside, rcond=1e-15)[0]
+    return DemmlerReinsch(left[:, :count].T.copy(), roughness, coefficients)
+
+
+def distinct(times: Array) -> Array:
+    """Return the distinct ones of times from 0 to 1. Those that nearly tie are one."""
+    return np.unique(times.round(6))
+
+
+def count_distinct(times: Array) -> int:
+    """Count the `distinct` times."""
+    return len(distinct(times))
