@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Generic, NamedTuple
 
-from ..backend import Placement
 from ..results.fit import AnyFit
 from ..solver import Monitor, NewRuns, Options, run_together
 
@@ -20,14 +19,9 @@ class PreparedFit(Generic[AnyFit]):
     """What `parafac`, `tucker` and `sca` make of their arguments."""
 
     options: Options
-    site: Placement  # of the data
 
     def fit(self) -> AnyFit:
         """Search, and return the result."""
-        with self.site.with_all_cores():
-            return self._fit()
-
-    def _fit(self) -> AnyFit:
         raise NotImplementedError
 
     def _options_of_trial(self) -> Options:

@@ -32,7 +32,7 @@ class PreparedPARAFAC2Fit(PreparedSCAFit):
         init: Any,
         options: Options,
     ) -> None:
-        self.options, self.site, self.sets = options, sets.rows.placement, sets
+        self.options, self.sets = options, sets
         self.stack, self.present = Stack.padded(sets.rows, sets.centred)
         constraints = _with_floor_on_weights(constraints)
         self.structure = restricted(

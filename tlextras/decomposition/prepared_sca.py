@@ -49,7 +49,7 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         init: Any,
         options: Options,
     ) -> None:
-        self.options, self.site = options, sets.rows.placement
+        self.options = options
         if spline is not None:
             spline, sets = with_splines(spline, sets, structure, options)
         self.stack = stack = stack_of(sets)
@@ -67,8 +67,10 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
     def _new_sweep(self) -> Sweep:
         return self.structure.sweep(self.stack)
 
-    def _fit(self) -> SCAFit:
-        return self._result(self._search())
+    def fit(self) -> SCAFit:
+        """Search for the best solution, and report it."""
+        with self.sets.rows.placement.with_all_cores():
+            return self._result(self._search())
 
     def _search(self) -> list[Run]:
         if not self.structure.variant.free_covariances:
@@ -97,10 +99,16 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         best = best_run(runs, noise)
         congruence_of = partial(_congruence, sweep.updaters)
         total = totals.sum()
-        rivals = rivals_of(best, runs, noise, total, congruence_of, self._penalty)
         sets, imputed = recentred(self.stack, self.sets, best.parameters.imputed)
         fields, wild = self._fields(sets, best.parameters, imputed, totals)
         self.sets = uncentred(sets, self.sets)  # for any trial
+
+        def penalty(run: Run) -> float:
+            """Take a rival to be as rough as the best."""
+            terms = run.sizes[-1] * float(sweep.total)
+            return self.structure.ridge * terms + fields["roughness"] / sets.unit**2
+
+        rivals = rivals_of(best, runs, noise, total, congruence_of, penalty)
         loss = fields["loss"] + fields["penalty"]
         fit = SCAFit(rivals=rivals, **fields, **history(best, runs, loss, sets.unit**2))
         refit = partial(self._with_ridge, best.parameters)
@@ -148,11 +156,8 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         trial.structure = replace(self.structure, ridge=ridge, updaters=updaters)
         trial.sweep = trial._new_sweep()
         trial.start, trial.options = solution, self._options_of_trial()
-        fit, self.sets = trial._fit(), trial.sets
+        fit, self.sets = trial.fit(), trial.sets
         return fit
-
-    def _penalty(self, run: Run) -> float:
-        return self.structure.ridge * run.sizes[-1] * float(self.sweep.total)
 
     def _remedy(self, ridge: str) -> str:
         other = 'use model="ind", or "t3" without core_mask'

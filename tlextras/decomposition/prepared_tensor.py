@@ -50,7 +50,7 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         if problem.ridge:
             model = model.with_ridge(problem.ridge * problem.mean_weight())
         self.model, self.compress = model, compress
-        self.problem, self.build, self.site = problem, build, problem.data.placement
+        self.problem, self.build = problem, build
         starts = default_starts(problem.data, model)
         site = problem.data.site_for(problem.placement)
         self.options, init = read_options(site, starts, **run)
@@ -63,9 +63,12 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
     def _search(self) -> TensorSearch:
         return TensorSearch(self.problem.data, self.model, self.options, self.compress)
 
-    def _fit(self) -> AnyFit:
-        search = self._search()
-        return self._result(*search.run(self.start), search.refinement.noise)
+    def fit(self) -> AnyFit:
+        """Search for the best solution, and report it."""
+        with self.problem.data.placement.with_all_cores():
+            search = self._search()
+            best, runs = search.run(self.start)
+            return self._result(best, runs, search.refinement.noise)
 
     def from_init(self) -> Pending | None:
         """Return the run from ``init`` on the data, unless it cannot share a batch."""
@@ -103,7 +106,7 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         trial.problem = replace(self.problem, ridge=ridge)
         trial.model = self.model.with_ridge(ridge * self.problem.mean_weight())
         trial.start, trial.options = solution, self._options_of_trial()
-        return trial._fit()
+        return trial.fit()
 
     def _result(self, run: Run, runs: list[Run], rounding: float) -> AnyFit:
         """Build the fit. ``rounding`` is the error of the losses that ended the run."""

@@ -1,6 +1,6 @@
 """Draw and run the starts in batches: to bound their memory, or to stop early."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from math import inf
 
 from ..solver import Options, Run, Status, group_runs
@@ -9,31 +9,26 @@ from .strategy import ENOUGH_AGREE
 _KEPT = 32  # minima whose parameters outlast their batch
 
 
-def in_batches(
-    run_batch: Callable[[int, bool, float], list[Run]],
-    sizes: list[int],
-    noise: float,
-    options: Options,
-) -> list[Run]:
-    """Return the runs of batches of some sizes, or of as many as are needed.
+def next_batches(
+    runs: list[Run], sizes: list[int], noise: float, options: Options
+) -> Iterator[tuple[int, float]]:
+    """Yield each size that is still needed, and the best loss so far.
 
-    ``run_batch`` takes a number of starts, whether they are the first, and the best
-    loss so far. ``noise`` is the rounding error of a loss.
+    The caller adds each batch to ``runs``. ``noise`` is the rounding error of a loss.
     """
-    runs = run_batch(sizes[0], True, inf)
-    holding = [run for run in runs if run.parameters is not None]
+    yield sizes[0], inf
+    holding: list[Run] = []
+    known = 0
     for size in sizes[1:]:
         is_done = options.may_end_early and _are_enough(runs, noise, options)
         if is_done or options.is_stopped:
-            break
-        lowest = min(holding, key=lambda run: run.loss)
+            return
+        holding = [run for run in holding + runs[known:] if run.parameters is not None]
+        lowest, known = min(holding, key=lambda run: run.loss), len(runs)
         kept = {lowest, *(group[0] for group in group_runs(holding, noise)[:_KEPT])}
         for run in {*holding} - kept:
             run.parameters = None
-        batch = run_batch(size, False, lowest.loss)
-        holding = [run for run in holding + batch if run.parameters is not None]
-        runs += batch
-    return runs
+        yield size, lowest.loss
 
 
 def _are_enough(runs: list[Run], noise: float, options: Options) -> bool:

@@ -18,7 +18,7 @@ from ..data.limits import check_whole
 from ..solver import RIVAL, SAME, NewRuns, Options, Run, Status, best_run
 from ..updates.model import Model, Parameters
 from ..updates.tensor_sweep import TensorSweep
-from .batches import in_batches
+from .batches import next_batches
 from .compression import CompressedTensor, on_spline_bases
 from .exchange import Exchange
 from .recompression import Recompression
@@ -73,8 +73,11 @@ class TensorSearch:
         self, init: Parameters | None, swept: list[Run] | None = None
     ) -> tuple[Run, list[Run]]:
         """Return the best run and all runs. Its `all_starts` may be ``swept``."""
-        search = self._compressed if self.strategy.compress else self._direct
-        runs = search(init, swept)
+        runs: list[Run] = []
+        if self.strategy.compress and init is not None:
+            runs.append(self._continued(init))
+        if len(runs) < self.options.n_starts:
+            runs += self._on_the_data(swept or self._swept_starts(init))
         best = best_run(runs, self.refinement.noise)
         if not runs_to_convergence(self.options) or self.options.is_stopped:
             return best, runs
@@ -82,7 +85,8 @@ class TensorSearch:
         # Each new start can mend one component.
         for _ in range(max(filter(None, self.whole.original.ranks))):
             is_wanted = self.options.n_starts > 1 and not self.options.is_stopped
-            if not (is_wanted and (run := self._from_residuals(best))):
+            run = self._from_residuals(best) if is_wanted else None
+            if run is None:
                 break
             runs[runs.index(best)] = run
             best = run
@@ -146,14 +150,19 @@ class TensorSearch:
         return batch_sizes(count, target.model.n_entries(), in_turn)
 
     def _swept_starts(self, init: Parameters | None) -> list[Run]:
-        def run_batch(size: int, is_first: bool, to_beat: float) -> list[Run]:
-            return self._starts(init, size, is_first).swept(to_beat)
-
+        runs: list[Run] = []
         sizes, noise = self._batch_sizes(init), self.refinement.noise
-        return in_batches(run_batch, sizes, noise, self._options_of_starts)
+        for size, to_beat in next_batches(runs, sizes, noise, self._options_of_starts):
+            runs += self._starts(init, size, is_first=not runs).swept(to_beat)
+        return runs
 
-    def _direct(self, init: Parameters | None, swept: list[Run] | None) -> list[Run]:
-        runs = swept or self._swept_starts(init)
+    def _on_the_data(self, runs: list[Run]) -> list[Run]:
+        """Take swept starts to the levels of the data, and compressed ones to a minimum."""
+        if self.strategy.compress:
+            runs = self.refinement.refine(runs, self._truncated.expand)
+            for run in runs:
+                run.shares_compression = True
+            return runs
         best = best_run(runs, self.refinement.noise)
         for run in runs:  # only the best and its rivals need their parameters
             is_close = run.parameters and run.loss <= best.loss * (1 + RIVAL)
@@ -176,17 +185,6 @@ class TensorSearch:
         small = self._truncated
         discarded = max(0.0, self.total - small.data.total)
         return TensorSweep(small.model, small.data, discarded)
-
-    def _compressed(
-        self, init: Parameters | None, swept: list[Run] | None
-    ) -> list[Run]:
-        runs = [] if init is None else [self._continued(init)]
-        if len(runs) == self.options.n_starts:
-            return runs
-        found = swept or self._swept_starts(init)
-        for run in (found := self.refinement.refine(found, self._truncated.expand)):
-            run.shares_compression = True
-        return runs + found
 
     def _continued(self, start: Parameters, to_beat: float = inf) -> Run:
         run = Run(start)

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from ..backend import Placement, Tensor
 from .batch import Batch
 from .options import Options
-from .stopping import SAME, Run, Status, judge, judge_admm
+from .stopping import SAME, Run, Status
 from .sweep import Sweep
 
 ROUND = 10  # sweeps between two reads from the device
@@ -72,12 +72,7 @@ def run_als(
             lowest = _lowest_losses(runs)
             for run in live:
                 rival = min(to_beat, lowest[run.problem]) if prune else inf
-                if sweep.descends:
-                    limits = options.tol, noise, options.diverging_tol
-                    run.status = judge(run, n_swept, rival, *limits)
-                else:
-                    eps = noise / total
-                    run.status = judge_admm(run, rival, options.tol, noise, eps)
+                run.status = sweep.status(run, n_swept, rival, options, noise)
             if len(lowest) > 1 and prune:
                 _drop_followers(live, lowest, noise)
             best = min(lowest.values(), default=inf)

@@ -14,11 +14,10 @@ from typing import Any
 
 SAME = 1e-5  # relative difference of two losses that count as one minimum
 RIVAL = 1e-3  # and of two minima that fit about as well
-_HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
+HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
 _DEGENERATE = 200  # a size at which a minimum is as useless as none
 _LONG = 1000  # sweeps after which a run that still cancels is unlikely to recover
 _NEARLY_FEASIBLE = 1e-3  # the gap below which a loss can be compared with others
-_GAP = 0.03  # times the root of ``tol``. With the default, that is 1e-6
 
 
 class Status(Enum):
@@ -132,19 +131,7 @@ def judge(
         return run.final_status(noise)
     if n_swept > 100 and run.diverges_slowly(max(tol, diverging_tol)):
         return Status.DIVERGING
-    if n_swept > 10 and run.gain(10) * _HORIZON / 10 < run.loss - best - noise:
-        return Status.PRUNED
-    return Status.UNFINISHED
-
-
-def judge_admm(run: Run, best: float, tol: float, noise: float, eps: float) -> Status:
-    """Decide whether a run of ADMM goes on. ``eps`` is the rounding unit."""
-    last = run.losses[-10:]
-    spread = max(last) - min(last)
-    is_closed = run.gap <= max(_GAP * tol**0.5, 100 * eps)
-    if is_closed and len(last) > 4 and spread <= 10 * tol * run.loss + 8 * noise:
-        return run.final_status(noise)
-    if run.is_nearly_feasible and spread * _HORIZON / 10 < run.loss - best - noise:
+    if n_swept > 10 and run.gain(10) * HORIZON / 10 < run.loss - best - noise:
         return Status.PRUNED
     return Status.UNFINISHED
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..backend import Cost, Node, Placement, Tensor
 from ..backend.placement import LARGE
 from .options import Options
+from .stopping import Run, Status, judge
 
 
 class Step(NamedTuple):
@@ -33,6 +34,12 @@ class Sweep(Node):
     def __call__(self, parameters: Any, warm_start: Any = None) -> Step:
         """Update a nested tuple of arrays, each with a leading axis of S starts."""
         raise NotImplementedError
+
+    def status(
+        self, run: Run, n_swept: int, best: float, options: Options, noise: float
+    ) -> Status:
+        """Decide whether a run goes on, after ``n_swept`` sweeps of these data."""
+        return judge(run, n_swept, best, options.tol, noise, options.diverging_tol)
 
     def warm_start(self, parameters: Any, previous: Any) -> Any:
         """Return the warm start for the next ten sweeps. It is never extrapolated."""

@@ -14,7 +14,7 @@ from ...updates.sca.sca_p import SCAPSweep
 from ...updates.sca.sca_t3 import SCAT3Sweep
 from ...updates.sca.sets import Stack, cross_products
 from ...updates.sca.solution import Solution
-from ..batches import in_batches
+from ..batches import next_batches
 from ..refinement import Refinement, Subproblem, on_compressed
 from ..strategy import SCA_AXES, batch_sizes, runs_to_convergence
 from .global_search import GlobalSearch
@@ -71,17 +71,14 @@ def search_sca(
     sweep: SCAT3Sweep, n_obs: Array, init: Solution | None, options: Options
 ) -> list[Run]:
     """Return a finished run for every start. Very many make several searches."""
-
-    def run_batch(size: int, is_first: bool, _: float) -> list[Run]:
-        own = replace(options, n_starts=size)
-        return _search(
-            sweep, n_obs, init if is_first else None, own, is_first and options.rational
-        )
-
     (P, Q, R), (K, _, J) = sweep.ranks, sweep.stack.shape()
     n_entries = P * Q * R + Q * J + R * K
     sizes = batch_sizes(options.n_starts, n_entries)
-    return in_batches(run_batch, sizes, sweep.noise(options), options)
+    runs: list[Run] = []
+    for size, _ in next_batches(runs, sizes, sweep.noise(options), options):
+        own = replace(options, n_starts=size, rational=options.rational and not runs)
+        runs += _search(sweep, n_obs, None if runs else init, own)
+    return runs
 
 
 def _search(
@@ -89,7 +86,6 @@ def _search(
     n_obs: Array,
     init: Solution | None,
     options: Options,
-    rational: bool,
 ) -> list[Run]:
     runs = [] if init is None else [Run(init)]
     if not (count := options.n_starts - len(runs)):
@@ -106,7 +102,7 @@ def _search(
     one_sign = sweep.mask is not None and not sweep.updaters.weights.sign_free
     small.updaters = sweep.updaters.unconstrained(weights_too=not one_sign)
     small.stack = map_arrays(small.site(options).put, small.stack)
-    starts = Starts(small, grams, n_obs, options.rng, rational)
+    starts = Starts(small, grams, n_obs, options.rng, options.rational)
     discarded = squares[len(axes) :].sum() + stack.left_out(imputed)
     bound = float(squares[rank : len(axes)].sum())  # the loss of SCA-P
     is_relaxed = small.updaters.count() < sweep.updaters.count()

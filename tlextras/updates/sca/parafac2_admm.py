@@ -17,7 +17,8 @@ from ...backend import HOST, Cost, Tensor, per_start
 from ...backend.costs import CELL, DECOMPOSITION
 from ...backend.primitives import eye, solve, tiny
 from ...constraints import Constraint
-from ...solver import Step, Sweep
+from ...solver import Options, Run, Status, Step, Sweep
+from ...solver.stopping import HORIZON
 from ...tenalg.linalg import diagonal, inner, row_norms
 from ...tenalg.orthonormal import polar
 from .factor_constraints import Updaters
@@ -25,6 +26,7 @@ from .sets import Stack
 from .solution import stacked_sets
 from .step1_scores import times_loadings
 
+_GAP = 0.03  # times the root of ``tol``. With the default, that is 1e-6
 _INNER_STEPS = 3  # of ADMM in each sweep
 FIRST_STIFFNESS, _STIFFEST = (0.3, 0.05), 300.0
 
@@ -119,6 +121,19 @@ class PARAFAC2Sweep(Sweep):
         if not self.weights_only:
             solution = self.normalised(solution)
         return Step(solution, loss + change, squares, gap=gap_of(solution.scores))
+
+    def status(
+        self, run: Run, n_swept: int, best: float, options: Options, noise: float
+    ) -> Status:
+        """End a run once its loss has settled, and its feasibility gap has closed."""
+        last, tol = run.losses[-10:], options.tol
+        spread = max(last) - min(last)
+        is_closed = run.gap <= max(_GAP * tol**0.5, 100 * noise / float(self.total))
+        if is_closed and len(last) > 4 and spread <= 10 * tol * run.loss + 8 * noise:
+            return run.final_status(noise)
+        if run.is_nearly_feasible and spread * HORIZON / 10 < run.loss - best - noise:
+            return Status.PRUNED
+        return Status.UNFINISHED
 
     def update_scores(self, scores: Scores, right: Tensor, gram: Tensor) -> Scores:
         """Take steps of ADMM for the normal equations  gram F_k' = right  of each set.
