@@ -12,7 +12,7 @@ import torch
 from emulator import emulated
 from helpers import running_on
 from tlextras.search.exchange import Exchange
-from tlextras.solver.batch import Batch
+from tlextras.solver.driver import Batch
 
 
 @dataclass

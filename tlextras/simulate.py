@@ -25,7 +25,7 @@ from .decomposition.sca_arguments import read_structure
 from .results.fit import FrozenDict
 from .results.sca.identification import Parts, by_component
 from .results.sca.report import fields_of
-from .updates.sca.five_models import VARIANTS
+from .updates.sca.sca_t3 import VARIANTS
 
 _EXACT: dict = {"losses": (0.0,), "start_histories": ((0.0,),), "converged": True}
 

@@ -12,7 +12,7 @@ import tensorly as tl
 import tlextras as tlx
 from helpers import BACKENDS
 from tlextras.backend import library_of
-from tlextras.solver import batch
+from tlextras.solver import driver
 
 DATA = np.random.default_rng(0).random((4, 5, 6))
 FITTERS = [
@@ -23,13 +23,13 @@ FITTERS = [
 
 
 def libraries_that_sweep(fitter, monkeypatch):
-    seen, advance = set(), batch._advance
+    seen, advance = set(), driver._advance
 
     def watched(sweep, state, *rest):
         seen.add(library_of(state.loss))
         return advance(sweep, state, *rest)
 
-    monkeypatch.setattr(batch, "_advance", watched)
+    monkeypatch.setattr(driver, "_advance", watched)
     fitter(DATA, n_starts=2, random_state=0)
     return seen
 

@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import tlextras as tlx
 from helpers import assert_same, running_on
 from tlextras.backend import map_arrays, map_tuples
-from tlextras.solver import batch
-from tlextras.tenalg.mode_products import mode_product
+from tlextras.solver import driver
+from tlextras.tenalg.products import mode_product
 
 pytestmark = [
     pytest.mark.usefixtures("on_device"),
@@ -188,9 +188,9 @@ def operations(name, size, n_starts, monkeypatch):
     """Count the operations of one sweep on the meta device, which holds no values."""
     seen = []
     with monkeypatch.context() as patch:
-        advance = batch._advance
+        advance = driver._advance
         patch.setattr(
-            batch, "_advance", lambda *args: seen.append(args) or advance(*args)
+            driver, "_advance", lambda *args: seen.append(args) or advance(*args)
         )
         FITTERS[name](gappy(size), n_starts=1, n_iter_max=1)
     sweep, state, _, tol = map_arrays(lambda tensor: tensor.to("meta"), seen[-1])

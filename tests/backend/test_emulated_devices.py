@@ -16,7 +16,7 @@ from emulator import emulated
 from helpers import host, without_float64
 from tlextras.backend import library_of, primitives
 from tlextras.selection.jobs import run_jobs
-from tlextras.solver import batch
+from tlextras.solver import driver
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning"
@@ -40,10 +40,10 @@ def test_many_small_sets_launch_few_operations(model, rank):
 def test_a_device_gets_the_data_once_and_sweeps_all_starts_together(monkeypatch):
     data = np.random.default_rng(0).random((30, 30, 30)).astype(np.float32)
     widths, sent = [], []
-    stack = batch.Batch.of.__func__
+    stack = driver.Batch.of.__func__
     monkeypatch.setattr("tlextras.solver.driver.CACHE_BUDGET", 1)
     monkeypatch.setattr(
-        batch.Batch,
+        driver.Batch,
         "of",
         classmethod(lambda *given: widths.append(given[2]) or stack(*given)),
     )
@@ -78,14 +78,14 @@ def test_the_emulator_refuses_and_counts_as_the_devices_would(rng):
 
 def rounds(monkeypatch):
     """Return a list that gets the library and the live runs of each ten sweeps."""
-    seen, advance = [], batch.Batch.advance
+    seen, advance = [], driver.Batch.advance
 
     def watched(self, *arguments):
         live = sum(run is not None for run in self.slots)
         seen.append((library_of(self.state.loss), live))
         advance(self, *arguments)
 
-    monkeypatch.setattr(batch.Batch, "advance", watched)
+    monkeypatch.setattr(driver.Batch, "advance", watched)
     return seen
 
 
@@ -138,7 +138,7 @@ SWEEPS = {
 def test_a_sweep_launches_what_it_estimates_and_loops_over_no_batch(
     name, monkeypatch, rng
 ):
-    counts, advance = [], batch.Batch.advance
+    counts, advance = [], driver.Batch.advance
 
     def counted(self, sweep, n_sweeps, tol):
         launches, looped = device.launches, device.looped
@@ -146,7 +146,7 @@ def test_a_sweep_launches_what_it_estimates_and_loops_over_no_batch(
         assert device.looped == looped
         counts.append(((device.launches - launches) / n_sweeps, sweep.cost().launches))
 
-    monkeypatch.setattr(batch.Batch, "advance", counted)
+    monkeypatch.setattr(driver.Batch, "advance", counted)
     options = {"n_starts": 4, "n_iter_max": 2, "init": "random", "random_state": 0}
     with emulated("cuda") as device, tlx.config_context(host_cells=0):
         SWEEPS[name](device.tensor(rng.random((100, 40, 36))), **options)

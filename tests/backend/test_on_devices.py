@@ -14,7 +14,7 @@ import tlextras as tlx
 from devices import on
 from helpers import host, without_float64
 from tlextras import textbook
-from tlextras.tenalg.orthonormal import orthonormal_rows, partial_polar, polar
+from tlextras.tenalg.linalg import orthonormal_rows, partial_polar, polar
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tlextras.ConvergenceWarning", "ignore::tlextras.DegeneracyWarning"

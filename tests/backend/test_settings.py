@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import tlextras as tlx
 from helpers import host
 from tlextras.backend import control
-from tlextras.solver import batch
+from tlextras.solver import driver
 
 pytestmark = pytest.mark.usefixtures("on_device")
 on_torch = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
@@ -197,7 +197,7 @@ def test_the_hosts_blas_yields_to_a_backend_for_a_while(backend, fitter, monkeyp
     def interrupt(*_):
         raise InterruptedError(threads())
 
-    monkeypatch.setattr(batch, "_advance", interrupt)
+    monkeypatch.setattr(driver, "_advance", interrupt)
     with blas.limit(limits=2):
         with pytest.raises(InterruptedError) as caught:
             fitter(DATA, 2)

@@ -10,7 +10,7 @@ import tlextras as tlx
 from helpers import host, on_backend
 from tlextras.backend.primitives import solve
 from tlextras.constraints import Regression
-from tlextras.constraints.nnls import nnls
+from tlextras.constraints.regression import nnls
 from tlextras.constraints.splines.bases import i_splines
 from tlextras.testing import check_constraint
 
@@ -102,7 +102,7 @@ def test_the_active_set_matches_scipy(backend, rng, warm):
 def test_steps_that_only_a_gpu_takes_change_nothing(backend, rng, monkeypatch):
     basis, start = rng.normal(size=(2, 4, 9, 5))
     problem = on_backend(basis.mT @ basis, basis[:, 0], np.arange(5) > 0, start[:, 0])
-    solves, target = [], "tlextras.constraints.nnls.solve"
+    solves, target = [], "tlextras.constraints.regression.solve"
     monkeypatch.setattr(target, lambda *a: solves.append(1) or solve(*a))
     early = nnls(*problem, 20)
     assert 1 < len(solves) < 20

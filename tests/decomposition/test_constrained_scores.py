@@ -14,7 +14,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor, parafac2_to_slices
 import datasets
 import tlextras as tlx
 from helpers import assert_same, host, lowest_loss, model_values, running_on
-from tlextras.results.rivals import cosines, matched
+from tlextras.results.diagnostics.rivals import cosines, matched
 
 pytestmark = pytest.mark.long_on("jax")
 

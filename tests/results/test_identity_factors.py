@@ -10,7 +10,7 @@ import pytest
 
 import tlextras as tlx
 from helpers import assert_same, host
-from tlextras.results import identity_factors
+from tlextras.results import factors as identity_factors
 
 
 def analysis(data, path, **options):

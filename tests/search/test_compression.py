@@ -7,8 +7,8 @@ from scipy.sparse import coo_array
 
 import tlextras as tlx
 from cases import CONSTRAINTS, CURVES, MODELS, with_gaps
-from tlextras.search.recompression import Recompression
-from tlextras.solver import batch
+from tlextras.search.compression import Recompression
+from tlextras.solver import driver
 
 
 @pytest.fixture
@@ -99,13 +99,13 @@ def test_no_round_of_recompression_raises_the_loss(model, missing):
 @pytest.fixture
 def swept_shapes(monkeypatch):
     """A list that gets the shape of the data of each batch of sweeps."""
-    found, advance = [], batch._advance
+    found, advance = [], driver._advance
 
     def watched(sweep, *rest):
         found.append(getattr(sweep, "sweep", sweep).model.shape)  # resamples wrap it
         return advance(sweep, *rest)
 
-    monkeypatch.setattr(batch, "_advance", watched)
+    monkeypatch.setattr(driver, "_advance", watched)
     return found
 
 

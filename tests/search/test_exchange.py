@@ -15,7 +15,7 @@ from tlextras.data.cells import read_cells
 from tlextras.decomposition.tensor_arguments import bind_all
 from tlextras.search import strategy
 from tlextras.search.compression import CompressedTensor
-from tlextras.search.residuals import largest_component
+from tlextras.search.exchange import largest_component
 from tlextras.updates.cp import CP
 from tlextras.updates.model import Parameters
 from untidy import cp, unit_factors

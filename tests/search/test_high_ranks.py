@@ -6,7 +6,7 @@ import pytest
 import tlextras as tlx
 from helpers import host, on_backend
 from tlextras.search import strategy
-from tlextras.tenalg.mode_products import multi_mode_product
+from tlextras.tenalg.products import multi_mode_product
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import xarray as xr
 
 import tlextras as tlx
 from helpers import assert_same, host, model_values, running_on
-from tlextras.solver import batch
+from tlextras.solver import driver
 
 
 def arrays(count=9, shape=(6, 5, 7), gaps=False):
@@ -34,9 +34,9 @@ def assert_as_a_loop(fitter, given, rel=1e-6):
 
 @pytest.fixture
 def widths(monkeypatch):
-    seen, stack = [], batch.Batch.of.__func__
+    seen, stack = [], driver.Batch.of.__func__
     watched = classmethod(lambda *given: seen.append(len(given[1])) or stack(*given))
-    monkeypatch.setattr(batch.Batch, "of", watched)
+    monkeypatch.setattr(driver.Batch, "of", watched)
     return seen
 
 

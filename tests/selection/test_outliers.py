@@ -7,7 +7,7 @@ import datasets
 import tlextras as tlx
 from cases import with_gaps
 from tlextras.selection import outliers
-from tlextras.selection.robust import robust_distances
+from tlextras.selection.trimming import robust_distances
 
 
 def test_the_spoiled_samples_of_dorrit():

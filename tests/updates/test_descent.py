@@ -16,10 +16,9 @@ from tlextras.backend import with_batch
 from tlextras.data.sets import read_sets
 from tlextras.decomposition.sca_arguments import read_structure, restricted
 from tlextras.search.sca.search import sca_p_start
-from tlextras.tenalg.mttkrp import model_to_tensor
+from tlextras.tenalg.products import model_to_tensor
 from tlextras.updates.sca.sca_p import SCAPSweep
-from tlextras.updates.sca.sets import Stack
-from tlextras.updates.sca.solution import Solution
+from tlextras.updates.sca.sets import Solution, Stack
 
 EVERY_CONSTRAINT = CONSTRAINTS | {
     "orthogonal": tlx.Orthogonal(),

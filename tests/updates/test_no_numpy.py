@@ -9,7 +9,7 @@ import pytest
 import tlextras as tlx
 from cases import CONSTRAINTS, SHAPE, with_gaps
 from tlextras.exceptions import collecting
-from tlextras.solver import batch
+from tlextras.solver import driver
 
 pytestmark = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
 DATA = np.random.default_rng(0).random(SHAPE)
@@ -60,14 +60,14 @@ def test_the_watch_sees_numpy(backend):
 @pytest.mark.parametrize("missing", [0, 0.55])
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_sweep_calls_no_numpy(backend, name, missing, monkeypatch):
-    seen, advance = [], batch._advance
+    seen, advance = [], driver._advance
 
     def watched(*arguments):
         result, calls = numpy_calls(advance, *arguments)
         seen.append(calls)
         return result
 
-    monkeypatch.setattr(batch, "_advance", watched)
+    monkeypatch.setattr(driver, "_advance", watched)
     with collecting():
         FITTERS[name](with_gaps(DATA, missing), n_starts=2, n_iter_max=2)
     assert seen and not any(seen)

@@ -2,15 +2,19 @@
 
 from .arrays import (
     Array,
+    Node,
     Tensor,
     dtype_of,
     installed_backends,
     is_array,
     is_lazy,
     library_of,
+    map_arrays,
+    map_tuples,
     to_host,
+    with_batch,
+    without_batch,
 )
-from .config import config_context, get_config
 from .control import (
     choose,
     compiled,
@@ -21,9 +25,5 @@ from .control import (
     repeat_until,
     scan,
 )
-from .costs import Cost
-from .placement import HOST, Placement, check_usable, fetch
-from .settings import on_host, using
-from .transfers import Transfers
-from .tree import Node, map_arrays, map_tuples, with_batch, without_batch
-from .workers import Settings
+from .placement import HOST, Cost, Placement, Transfers, check_usable, fetch
+from .settings import Settings, config_context, get_config, on_host, using

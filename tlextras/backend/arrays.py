@@ -1,9 +1,10 @@
-"""Tell which library holds an array, and read it on the host."""
+"""Tell which library holds an array, read it, and take nested arrays apart."""
 
 import sys
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.util import find_spec
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ Array: TypeAlias = NDArray[Any]  # a NumPy array on the host
 SUPPORTED = ("numpy", "pytorch", "jax")
 # The types met so far, and some common ones. Every sweep asks many times.
 _LIBRARIES: dict[type, str | None] = dict.fromkeys((tuple, list, float, type(None)))
+T = TypeVar("T")
 
 
 def installed_backends() -> list[str]:
@@ -98,3 +100,80 @@ def to_host(value: Any) -> Array:
     if library == "jax" and "float16" in value.dtype.name:
         return np.asarray(value, dtype=np.float32)
     return np.asarray(value)
+
+
+class Node:
+    """An object whose array attributes travel to the device with it.
+
+    Its other attributes must be hashable: they select the compiled code.
+    """
+
+
+def flatten(tree: Any, arrays: list[Tensor]) -> tuple[Any, ...]:
+    """Append the arrays in ``tree`` to ``arrays``, and describe the rest."""
+    if library_of(tree):
+        arrays.append(tree)
+        return ("array",)
+    if isinstance(tree, Node | dict):
+        items = vars(tree) if isinstance(tree, Node) else tree
+        children = tuple(flatten(child, arrays) for child in items.values())
+        return ("named", type(tree), children, tuple(items))
+    if isinstance(tree, tuple | list):
+        return ("listed", type(tree), tuple(flatten(child, arrays) for child in tree))
+    return ("static", tree)
+
+
+def unflatten(structure: Any, arrays: Iterator[Tensor]) -> Any:
+    """Undo `flatten`, with other arrays if wished."""
+    if structure[0] == "array":
+        return next(arrays)
+    if structure[0] == "static":
+        return structure[1]
+    kind = structure[1]
+    children = [unflatten(child, arrays) for child in structure[2]]
+    if structure[0] == "listed":
+        return _sequence(kind, children)
+    items = dict(zip(structure[3], children, strict=True))
+    if issubclass(kind, dict):
+        return items
+    node = object.__new__(kind)
+    vars(node).update(items)
+    return node
+
+
+def map_arrays(function: Callable[[Tensor], Tensor], tree: T) -> T:
+    """Return ``tree`` with ``function`` applied to each of its arrays."""
+    found: Any = tree
+    if library_of(tree):
+        found = function(tree)
+    elif isinstance(tree, tuple | list):
+        found = _sequence(type(tree), [map_arrays(function, each) for each in tree])
+    elif isinstance(tree, dict):
+        found = {name: map_arrays(function, each) for name, each in tree.items()}
+    elif isinstance(tree, Node):
+        found = object.__new__(type(tree))
+        vars(found).update(map_arrays(function, vars(tree)))
+    return found
+
+
+def map_tuples(function: Callable[..., Tensor], *trees: Any) -> Any:
+    """Combine nested tuples of arrays of one structure, leaf by leaf."""
+    first = trees[0]
+    if isinstance(first, tuple):
+        children = [map_tuples(function, *each) for each in zip(*trees, strict=True)]
+        return tuple.__new__(type(first), children)
+    return None if first is None else function(*trees)
+
+
+def _sequence(kind: Any, children: list[Any]) -> Any:
+    return kind(*children) if hasattr(kind, "_fields") else kind(children)
+
+
+def with_batch(parameters: Any) -> Any:
+    """Turn one start's parameters into a batch of one."""
+    return map_tuples(lambda array: array[None], parameters)
+
+
+def without_batch(parameters: Any) -> Any:
+    """Return a batch of one as one start's parameters."""
+    return map_tuples(lambda array: array[0], parameters)

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Tensor, library_of, to_host
+from .arrays import Array, Tensor, library_of, map_tuples, to_host
 from .control import compiled, consuming
 from .placement import Placement
-from .tree import map_tuples
 
 _TILE = 2**19  # cells
 _MOST_TILES = 64  # more would keep a device waiting for its launches

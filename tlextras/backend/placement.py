@@ -1,11 +1,12 @@
-"""Where work runs: a backend, a precision and a device."""
+"""Where work runs, whether it is worth a device, and the copies that go there."""
 
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+from weakref import ref
 
 import numpy as np
 import tensorly as tl
@@ -18,16 +19,27 @@ from .arrays import (
     is_lazy,
     jax_has_float64,
     library_of,
+    map_arrays,
     refuse_transformed,
     to_host,
 )
-from .config import get_config, is_placed_by_cost
-from .settings import in_full_precision, one_blas_thread, using
-from .tree import map_arrays
+from .settings import (
+    get_config,
+    in_full_precision,
+    is_placed_by_cost,
+    one_blas_thread,
+    using,
+)
 
 _MEMORY_SHARE = 4  # a batch leaves the rest for temporaries, and for other processes
 _SMALL_GPU = 2**32  # bytes
 LARGE = 1_000_000  # cells, from which an array stays on its device whatever the work
+# All are in multiply-adds of a matrix product, which two cores take 30 billion of in a
+# second. An estimate need only be right within a factor of about two.
+_WORTH_A_LAUNCH = 1_250_000  # 40 microseconds, of which a launch takes about ten
+CELL = 50  # of a working array, which a sweep passes over several times
+DECOMPOSITION = 50_000  # of one small matrix in a batch
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -247,3 +259,44 @@ def _on_jax_device(dtype: np.dtype[Any], platform: str, number: int) -> Placemen
         devices = sys.modules["jax"].devices(platform)
     device = next((d for d in devices if d.id == number), devices[0])
     return Placement("jax", dtype, device)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """An estimate of one start's arithmetic, and of the operations of a whole batch."""
+
+    arithmetic: float = 0
+    launches: float = 0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.arithmetic + other.arithmetic, self.launches + other.launches)
+
+    def __rmul__(self, count: float) -> "Cost":
+        return Cost(count * self.arithmetic, count * self.launches)
+
+    def is_worth_launching(self, n_starts: int) -> bool:
+        """Tell whether the host would take much longer than the launches do."""
+        return n_starts * self.arithmetic >= _WORTH_A_LAUNCH * self.launches
+
+
+class Transfers:
+    """Copies of arrays in other places, each for as long as its original lives."""
+
+    def __init__(self) -> None:
+        self._copies: dict[tuple[int, Placement], tuple[ref, Tensor]] = {}
+
+    def placed(self, tree: T, placement: Placement) -> T:
+        """Move the arrays of a structure. Nobody may write to them afterwards."""
+        copies = {key: c for key, c in self._copies.items() if c[0]() is not None}
+        self._copies = copies
+
+        def put(array: Tensor) -> Tensor:
+            if library_of(array) == placement.backend:
+                return placement.put(array)
+            if (key := (id(array), placement)) not in copies:
+                if Placement.of(array).is_cpu and placement.is_cpu:
+                    return placement.put(array)  # which shares its memory
+                copies[key] = ref(array), placement.put(array)
+            return copies[key][1]
+
+        return map_arrays(put, tree)

@@ -1,15 +1,81 @@
-"""Settings of other libraries that hold for a while, and are put back."""
+"""Settings that hold for a block of code: ours, other libraries', and in workers."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 import scipy.linalg  # noqa: F401 (loads the BLAS that JAX borrows)
 import tensorly as tl
 from threadpoolctl import ThreadpoolController
+
+from .arrays import jax_has_float64
+
+
+class _Default(int):
+    """A value that no user has chosen, also after it has passed through their hands."""
+
+
+_DEFAULT = _Default(200_000)
+_host_cells: ContextVar[int] = ContextVar("host_cells", default=_DEFAULT)
+
+
+def is_placed_by_cost() -> bool:
+    """Tell whether ``host_cells`` is unset, so that more than the cells may count."""
+    return isinstance(_host_cells.get(), _Default)
+
+
+def get_config() -> dict[str, int]:
+    """Return the present settings, as keywords of `config_context`.
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> tlx.get_config()
+    {'host_cells': 200000}
+    """
+    return {"host_cells": _host_cells.get()}
+
+
+@contextmanager
+def config_context(*, host_cells: int | None = None) -> Iterator[None]:
+    """Change settings within a ``with`` block.
+
+    They hold for this thread and for the workers of ``n_jobs``.
+
+    Parameters
+    ----------
+    host_cells : int, optional
+        Work on fewer cells, counted over all its starts, runs in NumPy and in float64
+        under every backend, and all other work on the active backend. With 0, every
+        sweep of data in memory runs there, in the precision of the data. Unless it is
+        set, it is 200,000, and a sweep goes to the device only if it has enough
+        arithmetic for each operation that it launches.
+
+    Examples
+    --------
+    >>> import numpy as np, tlextras as tlx
+    >>> with tlx.config_context(host_cells=0):
+    ...     tlx.parafac(np.ones((2, 3, 4)), 1).converged
+    True
+    """
+    cells = _host_cells.get() if host_cells is None else host_cells
+    message = f"host_cells must be an integer of at least 0, but is {cells!r}."
+    if isinstance(cells, bool) or not isinstance(cells, Integral):
+        raise TypeError(message)
+    if cells < 0:
+        raise ValueError(message)
+    token = _host_cells.set(cells if isinstance(cells, _Default) else int(cells))
+    try:
+        yield
+    finally:
+        _host_cells.reset(token)
 
 
 @contextmanager
@@ -114,3 +180,43 @@ def _limit_host_blas() -> list[tuple[Any, ...]]:
 
 _no_tf32 = _ForAllThreads(_switch_off_tf32)
 one_blas_thread = _ForAllThreads(_limit_host_blas)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The backend, this package's own settings, and JAX's 64-bit mode."""
+
+    backend: str
+    config: dict[str, int]
+    jax_float64: bool
+
+    @classmethod
+    def current(cls) -> "Settings":
+        """Return those of this thread."""
+        backend = tl.get_backend()
+        return cls(backend, get_config(), backend == "jax" and jax_has_float64())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_worker, (self.backend, self.config, self.jax_float64)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Use these settings for a while."""
+        with using(self.backend), config_context(**self.config), self._precision():
+            yield
+
+    def _precision(self) -> Any:
+        if self.backend != "jax":
+            return nullcontext()
+        jax = sys.modules["jax"]
+        home = jax if hasattr(jax, "enable_x64") else jax.experimental  # in older ones
+        return home.enable_x64(self.jax_float64)
+
+
+def _in_worker(backend: str, config: dict[str, int], jax_float64: bool) -> Settings:
+    """Prepare another process. The settings are unpickled before any array of a job."""
+    if backend == "jax":  # each process would claim three quarters of a GPU's memory
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        with using(backend):  # this loads JAX with 64-bit floats, which arrays may have
+            pass
+    return Settings(backend, config, jax_float64)

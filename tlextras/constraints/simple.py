@@ -3,11 +3,10 @@
 import tensorly as tl
 
 from ..backend import Cost, Tensor
-from ..backend.costs import CELL, DECOMPOSITION
+from ..backend.placement import CELL, DECOMPOSITION
 from ..backend.primitives import eps, highest, tiny
 from ..data.checks import check_flag, check_integer
-from ..tenalg.linalg import diagonal, row_norms
-from ..tenalg.orthonormal import polar
+from ..tenalg.linalg import diagonal, polar, row_norms
 from .interface import Constraint, ModeData
 from .regression import Regression
 

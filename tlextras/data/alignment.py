@@ -13,9 +13,15 @@ import numpy as np
 from ..backend import Array
 from ..exceptions import warn
 from .checks import some_of
-from .containers import is_labelled, taken
-from .labels import LabelledArray, Labels
-from .levels import are_equal, find_levels, level_texts
+from .labels import (
+    LabelledArray,
+    Labels,
+    are_equal,
+    find_levels,
+    is_labelled,
+    level_texts,
+    taken,
+)
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,13 @@ from ..backend.indexing import assemble, tiles_of
 from . import reductions
 from .offsets import (
     Term,
+    TermRegression,
     Terms,
     other_axes,
     regress_on_terms,
     shared_terms,
     sums_from_counts,
 )
-from .term_regression import TermRegression
 
 # Fibres, and as many sums of them, that show singular vectors: at least, and for each.
 _SAMPLE, _SAMPLE_EACH = 500, 32

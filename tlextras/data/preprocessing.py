@@ -8,9 +8,8 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Tensor
-from ..backend.primitives import highest
-from ..backend.products import sum_axes
-from ..backend.tracing import precisely
+from ..backend.control import precisely
+from ..backend.primitives import highest, sum_axes
 from .cells import power_of_two, read_cells, returned_like
 from .labels import Labels
 from .offsets import other_axes

@@ -12,11 +12,9 @@ import tensorly as tl
 
 from ..backend import Placement, Tensor, compiled, map_tuples, repeat_until, with_batch
 from ..backend.indexing import tiles_of, window
-from ..backend.primitives import highest, sum_of_squares
-from ..backend.products import sum_axes
+from ..backend.primitives import highest, sum_axes, sum_of_squares
 from ..tenalg.linalg import symmetric_root
-from ..tenalg.mode_products import mode_product, unfold
-from ..tenalg.mttkrp import model_to_tensor, right_hand_side
+from ..tenalg.products import mode_product, model_to_tensor, right_hand_side, unfold
 from .offsets import Terms, model_means, other_axes
 
 _SLIGHT = 2**-7  # a weight below which a cell counts as partly missing for a start

@@ -6,7 +6,7 @@ batched product over the chunks and a sum within each set, whatever the sets' si
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
@@ -357,3 +357,30 @@ def _chunk_losses(values: Tensor, weights: Tensor, model: Any, _: Any) -> Tensor
         values = rest if weights is None else rest * weights
     flat = values.reshape(len(values), 1, -1)
     return (flat @ flat.mT)[:, 0]
+
+
+class Spans(NamedTuple):
+    """Both arrays are chunks (C, H, m), with zeros in the columns that a set lacks."""
+
+    bases: Tensor  # orthonormal over the rows with data, and zero in the others
+    extended: Tensor  # the same, but with values in the empty rows that they determine
+    chunks: Chunks
+
+
+@compiled
+def projected_on(spans: Spans, columns: Tensor) -> Tensor:
+    """Return the part of some columns (C, H, n) that lies in the spans."""
+    return spans.chunks.times(spans.bases, spans.chunks.products(spans.bases, columns))
+
+
+@compiled
+def _extended(spans: Spans, scores: Tensor) -> Tensor:
+    coefficients = spans.chunks.products(spans.bases, scores)
+    return spans.chunks.times(spans.extended, coefficients)
+
+
+def interpolated(spans: Spans | None, scores: Tensor) -> Tensor:
+    """Return scores that lie in any spans, with values in the empty rows too."""
+    return (
+        scores if spans is None else Placement.of(scores).run(_extended, spans, scores)
+    )

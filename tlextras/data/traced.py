@@ -12,8 +12,8 @@ import tensorly as tl
 
 from ..backend import Tensor, dtype_of
 from ..backend.arrays import is_transformed, refuse_transformed
+from ..backend.control import as_floats, constant_like, is_traced
 from ..backend.placement import check_backend, check_usable
-from ..backend.tracing import as_floats, constant_like, is_traced
 from ..exceptions import warn
 from .checks import working_type
 from .labels import Labels

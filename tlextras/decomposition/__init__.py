@@ -1,22 +1,18 @@
 """The fitting functions. Each checks its arguments, searches, and builds the result."""
 
-from ..results.cp_fit import CPFit
+from ..results.cp_tucker import CPFit, TuckerFit
+from ..results.diagnostics.rivals import Rival
 from ..results.fit import Fit
 from ..results.prediction import Prediction
-from ..results.rivals import Rival
-from ..results.sca.clusterwise_fit import ClusterwiseFit
-from ..results.sca.composite import CompositeFit
-from ..results.sca.multilevel_fit import MultilevelFit
+from ..results.sca.composite import ClusterwiseFit, CompositeFit, MultilevelFit
 from ..results.sca.sca_fit import SCAFit
 from ..results.tensor_fit import TensorFit
-from ..results.tucker_fit import TuckerFit
 from ..solver import Progress
 from ._clusterwise_sca import clusterwise_sca
 from ._multilevel_sca import multilevel_sca
 from ._parafac import parafac
-from ._parafac2 import parafac2
 from ._recover_offsets import recover_offsets
-from ._sca import sca, sca_from_covariances
+from ._sca import parafac2, sca, sca_from_covariances
 from ._tucker import tucker
 from ._unique_variances import unique_variances
 

@@ -10,9 +10,8 @@ from ..data.checks import Seed, check_flag, check_integer
 from ..data.large.dask_tasks import reduction_progress
 from ..data.sets import Sets, read_sets
 from ..exceptions import collecting, warn
-from ..results.marks import history
-from ..results.sca.clusterwise_fit import ClusterwiseFit
-from ..results.sca.composite import marks_of
+from ..results.diagnostics.marks import history
+from ..results.sca.composite import ClusterwiseFit, marks_of
 from ..results.sca.new_sets import score_read_sets
 from ..results.sca.sca_fit import SCAFit
 from ..search.sca.partitions import Clusterwise, in_first_order, search_partitions
@@ -29,7 +28,7 @@ from ..solver import (
     best_run,
     read_options,
 )
-from ..updates.sca.five_models import Structure
+from ..updates.sca.sca_t3 import Structure
 from ..updates.sca.sets import Stack, cross_products
 from .prepared_sca import PreparedSCAFit
 from .sca_arguments import read_structure

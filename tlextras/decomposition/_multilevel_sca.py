@@ -8,8 +8,7 @@ import numpy as np
 
 from ..backend import fetch
 from ..data.checks import Seed, check_integer, is_sequence
-from ..results.sca.composite import marks_of
-from ..results.sca.multilevel_fit import MultilevelFit, grand_mean, row_weights
+from ..results.sca.composite import MultilevelFit, grand_mean, marks_of, row_weights
 from ..results.sca.sca_fit import SCAFit
 from ._sca import sca
 

@@ -9,15 +9,15 @@ from ..data.checks import Seed, check_integer
 from ..data.large.dask_tasks import reduction_progress
 from ..data.limits import MAX_RANK
 from ..data.offsets import read_terms
-from ..results.cp_fit import CPFit
+from ..results.cp_tucker import CPFit
 from ..search.strategy import listing_limits
 from ..solver import N_ITER_MAX, TOL, Callback
 from ..updates.cp import CP
+from ..updates.model import Problem
 from ..updates.penalties import Penalty
-from ..updates.problem import Problem
+from .arguments import explaining_tensorly_keywords
 from .prepared_tensor import PreparedTensorFit
 from .tensor_arguments import bind_all, constrained, read_constraints, read_problem
-from .tensorly_keywords import explaining_tensorly_keywords
 
 
 @explaining_tensorly_keywords

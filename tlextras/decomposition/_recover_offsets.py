@@ -11,18 +11,16 @@ from ..data.cells import check_order
 from ..data.dense import Dense
 from ..data.offsets import Terms, other_axes, regress_on_terms
 from ..exceptions import warn
-from ..results.cp_fit import CPFit
+from ..results.cp_tucker import CPFit, TuckerFit
+from ..results.factors import as_rows
 from ..results.identification import identify
-from ..results.identity_factors import as_rows
 from ..results.reading import fitted_cells, read_solution
 from ..results.scores import design_of, least_norm
 from ..results.tensor_fit import TensorFit
-from ..results.tucker_fit import TuckerFit
 from ..updates.cp import CP
-from ..updates.model import Model
-from ..updates.problem import Problem
+from ..updates.model import Model, Problem
 from ._tucker import tucker_model
-from .initial_solution import as_parameters
+from .prepared import as_parameters
 from .splines import modes_with_mean_curves
 from .tensor_arguments import bind_all, read_problem
 

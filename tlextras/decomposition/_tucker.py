@@ -14,16 +14,15 @@ from ..data.checks import Seed, check_integer, is_integer, is_sequence
 from ..data.labels import Labels
 from ..data.large.dask_tasks import reduction_progress
 from ..data.limits import MAX_RANK, MAX_UNREDUCED_LEVELS
-from ..results.tucker_fit import TuckerFit
+from ..results.cp_tucker import TuckerFit
 from ..search.strategy import listing_limits
 from ..solver import N_ITER_MAX, TOL, Callback
+from ..updates.model import Problem
 from ..updates.penalties import Penalty
-from ..updates.problem import Problem
 from ..updates.tucker import Tucker
+from .arguments import check_products, explaining_tensorly_keywords, read_core_mask
 from .prepared_tensor import PreparedTensorFit
-from .ranks import check_products, read_core_mask
 from .tensor_arguments import bind_all, constrained, read_constraints, read_problem
-from .tensorly_keywords import explaining_tensorly_keywords
 
 
 @explaining_tensorly_keywords

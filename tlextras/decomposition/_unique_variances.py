@@ -16,7 +16,7 @@ import numpy as np
 
 from ..backend import Array, Tensor
 from ..data.checks import check_integer
-from ..data.covariances import read_roots
+from ..data.sets import read_roots
 from ..exceptions import ConvergenceWarning, warn
 
 _STARTS = 8

@@ -1,5 +1,6 @@
-"""From checked sets to an SCA result."""
+"""From checked sets to an SCA result, by ALS or with bounded scores by AO-ADMM."""
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -8,29 +9,38 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Tensor, fetch
-from ..constraints.combining import has_floor
+from ..constraints import Constraint, NonNegative
+from ..constraints.combining import combined, has_floor
 from ..data.rows import Rows
 from ..data.sets import Sets
-from ..results.marks import Findings, history, marked
-from ..results.precision import causes_in_sets, lost_precision
-from ..results.rivals import rivals_of, row_congruences
+from ..results.diagnostics.marks import (
+    Findings,
+    causes_in_sets,
+    history,
+    lost_precision,
+    marked,
+)
+from ..results.diagnostics.rivals import rivals_of, row_congruences
+from ..results.diagnostics.unobserved import hidden_component, unconnected_variables
 from ..results.sca.report import fields_of, recentred, uncentred
-from ..results.sca.rescaling import sca_p_parts, sca_t3_parts
+from ..results.sca.rescaling import parafac2_parts, sca_p_parts, sca_t3_parts
 from ..results.sca.sca_fit import SCAFit
-from ..results.unconnected import unconnected_variables
-from ..results.unobserved import hidden_component
-from ..search.sca.search import best_nearby, search_sca, search_sca_p
+from ..search.sca.search import (
+    best_nearby,
+    search_parafac2,
+    search_sca,
+    search_sca_p,
+    start_from,
+)
 from ..solver import NewRuns, Options, Run, Sweep, best_run
-from ..updates.sca.factor_constraints import Updaters
-from ..updates.sca.five_models import Structure
+from ..updates.sca.parafac2_admm import PARAFAC2Sweep
 from ..updates.sca.sca_p import SCAPSweep
-from ..updates.sca.smooth_sets import stack_of
-from ..updates.sca.solution import Solution
-from .initial_solution import read_sca_init
-from .prepared import Pending, PreparedFit
+from ..updates.sca.sca_t3 import Structure
+from ..updates.sca.sets import Solution, Stack, stack_of
+from ..updates.sca.step2_tucker2 import Updaters
+from .prepared import Pending, PreparedFit, read_sca_init
 from .remedy import joined, ridge_advice
-from .sca_arguments import restricted
-from .score_constraints import with_splines
+from .sca_arguments import restricted, with_splines
 
 # The share of the sum of squares below which ALS stalls, when one variable dominates.
 _RESOLUTION = 1e-11
@@ -174,3 +184,61 @@ def _congruence(updaters: Updaters, first: Solution, second: Solution) -> float:
     return float(
         row_congruences(loadings[0], loadings[1], updaters.loadings.is_rotatable).mean()
     )
+
+
+class PreparedPARAFAC2Fit(PreparedSCAFit):
+    """An SCA-PF2 fit by AO-ADMM."""
+
+    def __init__(
+        self,
+        sets: Sets,
+        structure: Structure,
+        on_scores: Constraint,
+        constraints: Mapping[str, Any],
+        ridge: Any,
+        init: Any,
+        options: Options,
+    ) -> None:
+        self.options, self.sets = options, sets
+        self.stack, self.present = Stack.padded(sets.rows, sets.centred)
+        constraints = _with_floor_on_weights(constraints)
+        self.structure = restricted(
+            structure, constraints, ridge, sets, self.stack, on_scores
+        )
+        self.sweep, self.start = self._new_sweep(), None
+        if init is not None:
+            given = read_sca_init(init, sets, self.structure, self.stack)
+            self.start = start_from(self.sweep, given.loadings, given.imputed)
+
+    def _new_sweep(self) -> PARAFAC2Sweep:
+        bound = self.structure.constraints["scores"].bind(self.present.shape[1])
+        updaters, rank = self.structure.updaters, self.structure.ranks[0]
+        assert updaters is not None
+        return PARAFAC2Sweep(self.stack, self.present.mT, bound, updaters, rank)
+
+    def _search(self) -> list[Run]:
+        sets = self.sets
+        free = self.structure.sweep(Stack.of(sets.rows, sets.centred))
+        return search_parafac2(self.sweep, free, sets.n_obs, self.start, self.options)
+
+    def from_init(self) -> None:
+        """Return None, since the driver batches only the resamples of ALS."""
+
+    def _fields(
+        self, sets: Sets, solution: Any, imputed: Tensor | None, totals: Array
+    ) -> tuple[dict[str, Any], str | None]:
+        bases, parts, gap = parafac2_parts(sets, solution, self.sweep.updaters)
+        fields, wild = fields_of(sets, self.structure, bases, parts, totals)
+        return fields | {"feasibility_gap": gap}, wild
+
+    def _remedy(self, ridge: str) -> str:
+        return f"{ridge} Lower the rank, or constrain the loadings too.".strip()
+
+
+def _with_floor_on_weights(constraints: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the weights non-negative, since a negative one would overturn a profile."""
+    name = "With constrained scores, the set weights are non-negative. So their list"
+    weights = constraints.get("set_weights", NonNegative())
+    if not has_floor(weights := combined(weights, "constraints['set_weights']")):
+        weights = combined([weights, NonNegative()], name)
+    return {**constraints, "set_weights": weights}

@@ -10,22 +10,28 @@ import numpy as np
 
 from ..backend import map_arrays, to_host
 from ..data.checks import check_flag, check_number
+from ..results.diagnostics.marks import (
+    Findings,
+    causes_in_array,
+    history,
+    lost_precision,
+    marked,
+)
+from ..results.diagnostics.rivals import rivals_of, tensor_congruence
+from ..results.diagnostics.unobserved import (
+    hidden_component,
+    unconnected_levels,
+    wild_levels,
+)
 from ..results.fit import AnyFit
 from ..results.identification import identify
-from ..results.marks import Findings, history, marked
-from ..results.precision import causes_in_array, lost_precision
 from ..results.reading import read_aligned
-from ..results.rivals import rivals_of, tensor_congruence
-from ..results.unconnected import unconnected_levels
-from ..results.unobserved import hidden_component, wild_levels
 from ..search.cp_tucker import TensorSearch
 from ..search.strategy import default_starts
 from ..solver import Monitor, NewRuns, Run, read_options
-from ..updates.model import Model, Parameters
+from ..updates.model import Model, Parameters, Problem
 from ..updates.penalties import Penalty
-from ..updates.problem import Problem
-from .initial_solution import as_parameters
-from .prepared import Pending, PreparedFit
+from .prepared import Pending, PreparedFit, as_parameters
 from .remedy import remedy_for, ridge_advice
 
 

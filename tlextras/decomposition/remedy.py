@@ -12,8 +12,7 @@ from ..exceptions import collecting, is_collecting
 from ..results.fit import Fit
 from ..results.identification import canonical
 from ..solver import Run, Status
-from ..updates.model import Model, Parameters
-from ..updates.problem import Problem
+from ..updates.model import Model, Parameters, Problem
 
 _FLAT = 0.25  # of a column's sum of squares around its mean, up to which it is flat
 _TRIALS = 3  # ridges, each ten times the last

@@ -14,14 +14,12 @@ from ..backend import HOST, Array, fetch, on_host, with_batch
 from ..constraints import Constraint, ModeData, Spline
 from ..constraints.splines.smooth_monotone import with_free_coefficients
 from ..data.dense import Dense
-from ..data.offsets import Terms, model_means
-from ..data.term_regression import MeanCurves
+from ..data.offsets import MeanCurves, Terms, model_means
 from ..exceptions import collecting
 from ..search.cp_tucker import TensorSearch
 from ..solver import Options
-from ..updates.model import Model, Parameters
+from ..updates.model import Model, Parameters, Problem
 from ..updates.offsets import gram_parts
-from ..updates.problem import Problem
 
 _MEAN_CURVES = 3  # of a term with several, that count when the smoothness is chosen
 _FIRST_DF, _MOST_ROUNDS, _SWEEPS = 12, 6, 4

@@ -9,13 +9,11 @@ import numpy as np
 from ..backend import Tensor, map_arrays, to_host
 from ..constraints import Constraint, Spline, Unconstrained
 from ..constraints.combining import combined, read_mapping
-from ..data.cells import Cells, in_safe_unit
+from ..data.cells import Cells, in_safe_unit, read_cell_weights, weighed
 from ..data.checks import some_of
 from ..data.labels import Labels
 from ..data.offsets import read_terms
-from ..data.weights import read_cell_weights, weighed
-from ..updates.model import Model
-from ..updates.problem import Problem
+from ..updates.model import Model, Problem
 from .splines import modes_with_mean_curves, settled, without_mean_curves
 
 _UNREDUCED_WORK = 10**8  # listed cells times entries of the core

@@ -5,18 +5,15 @@ from typing import Any
 import numpy as np
 
 from ..backend import HOST, Array, Tensor, fetch, on_host, to_host
-from ..data.cells import Cells, in_safe_unit
+from ..data.cells import Cells, in_safe_unit, weighed
 from ..data.checks import check_flag
 from ..data.offsets import kronecker_projectors, other_axes
-from ..data.weights import weighed
 from ..decomposition import Fit, SCAFit, TensorFit
 from ..decomposition.tensor_arguments import offsets_alone
 from ..results.fit import check_fit
-from ..results.reading import fitted_cells, read_solution
-from ..results.sca.reading import fitted_sets
+from ..results.reading import fitted_cells, fitted_sets, read_solution
 from ..results.scores import least_norm, without_terms
-from ..tenalg.mode_products import host_mode_product, tucker_to_tensor
-from ..tenalg.mttkrp import diagonal_core
+from ..tenalg.products import diagonal_core, host_mode_product, tucker_to_tensor
 from ..updates.tucker_core import solve_core
 
 

@@ -8,12 +8,10 @@ from scipy.optimize import linear_sum_assignment
 
 from ..backend import Array
 from ..decomposition import CPFit, Fit, SCAFit
-from ..results.reading import labels_of, read_aligned, read_solution
-from ..results.rivals import cosines
-from ..results.sca.reading import sca_aligned
+from ..results.diagnostics.rivals import cosines
+from ..results.reading import labels_of, read_aligned, read_solution, sca_aligned
 from ..rotation.alignment import aligned, comparable
-from ..tenalg.mode_products import host_mode_product
-from ..tenalg.mttkrp import diagonal_core
+from ..tenalg.products import diagonal_core, host_mode_product
 
 
 class Congruence(float):

@@ -7,8 +7,7 @@ import numpy as np
 from ..backend import Array
 from ..exceptions import collecting
 from ..selection import Comparison, chull
-from ..selection.comparison import fit_column
-from ..selection.grid import text_of
+from ..selection.comparison import fit_column, text_of
 from .diagnostics import NET
 from .drawing import AS_TYPED, check_kind, new_figure
 from .naming import Names

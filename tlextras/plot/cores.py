@@ -19,9 +19,8 @@ from .drawing import (
     name_ticks,
     new_figure,
 )
-from .legends import ComponentNames
 from .levels import Levels
-from .naming import Names
+from .naming import ComponentNames, Names
 
 _MOST_SLICES, _MOST_NAMES = 24, 60
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..data.checks import is_integer, is_sequence, some_of
-from ..data.levels import find_levels, read_levels
+from ..data.labels import find_levels, read_levels
 from ..results.prediction import Prediction
 from .drawing import AS_TYPED, check_kind, new_figure
 

@@ -10,11 +10,12 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..constraints import Spline
-from ..constraints.splines.times import as_numbers
+from ..constraints.splines.bases import as_numbers
 from ..exceptions import optional
 from ..results.fit import Fit, caution, check_fit
+from ..selection import Bootstrap
 
 AS_TYPED: dict[str, Any] = {"parse_math": False}  # a label such as $x_1 is no formula
 _OURS: WeakSet[Any] = WeakSet()  # the figures that may be resized
@@ -178,3 +179,30 @@ def draw_matrix(axes: Any, values: Array, limit: float) -> Any:
     limit = limit or 1
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     return axes.imshow(values, aspect="auto", interpolation="nearest", **colours)
+
+
+def band_of(
+    intervals: Bootstrap | None, name: str, key: Any = None
+) -> list[Array] | None:
+    """Return the lower and upper ends for one array, if the intervals have them."""
+    if intervals is None:
+        return None
+    check_kind(intervals, Bootstrap, "intervals from tlx.selection.bootstrap")
+    ends = [getattr(each, name) for each in (intervals.lower, intervals.upper)]
+    if key is not None:
+        ends = [end.get(key) if name == "offsets" else end[key] for end in ends]
+    return None if ends[0] is None else [to_host(end) for end in ends]
+
+
+def check_matched(fit: Any, intervals: Bootstrap | None) -> None:
+    """Refuse intervals that belong to another solution, or another rotation of it."""
+    if intervals is None:
+        return
+    check_kind(intervals, Bootstrap, "intervals from tlx.selection.bootstrap")
+    both = [getattr(f, "factors", None) or [f.loadings] for f in (fit, intervals.fit)]
+    own, theirs = (np.concatenate([*map(to_host, each)], axis=None) for each in both)
+    limit = 0.01 * np.linalg.norm(own)
+    if own.shape != theirs.shape or np.linalg.norm(own - theirs) > limit:
+        raise ValueError(
+            "intervals are for another solution than fit. Plot intervals.fit."
+        )

@@ -1,15 +1,29 @@
-"""The components of every mode."""
+"""The components of every mode, and the offsets."""
 
+from dataclasses import replace
 from typing import Any
 
-from ..backend import to_host
+import numpy as np
+
+from ..backend import Array, to_host
+from ..data.labels import Labels
 from ..decomposition import Fit, SCAFit, TensorFit
+from ..exceptions import warn
 from ..selection import Bootstrap
-from ..updates.sca.five_models import VARIANTS
-from .drawing import check_kind, marked
-from .intervals import band_of, check_matched
-from .legends import ComponentNames
+from ..updates.sca.sca_t3 import VARIANTS
+from .drawing import (
+    AS_TYPED,
+    add_heading,
+    band_of,
+    check_kind,
+    check_matched,
+    draw_matrix,
+    marked,
+    name_ticks,
+    new_figure,
+)
 from .levels import Grouping, Levels, draw_rows, spline_on
+from .naming import MOST_COLOURS, ComponentNames, Names, with_one_legend
 from .sets import sca_labels
 
 _SCA = ("loadings", "set_weights")
@@ -90,3 +104,127 @@ def components(
         )
         rows.append((levels, "set weight" if key == "set_weights" else "loading"))
     return draw_rows(rows, ax)
+
+
+@marked
+def offsets(
+    fit: TensorFit,
+    *,
+    intervals: Bootstrap | None = None,
+    ordered: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Plot each offset term, with its intervals.
+
+    A term over one mode is drawn by level. One over time and other modes gets a curve
+    for each of their levels. Other terms get colours, or with intervals bars or lines.
+
+    Parameters
+    ----------
+    fit : CPFit or TuckerFit
+    intervals : Bootstrap, optional
+    ordered : list of modes, optional
+        As for `components`.
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> len(tlx.plot.offsets(tlx.simulate.cp((8, 7, 6), 2, offsets=[1, 2]).truth).axes)
+    2
+    """
+    check_kind(fit, TensorFit, "a CP or Tucker fit")
+    if not fit.offsets:
+        raise ValueError("fit has no offsets to plot. Fit it with offsets=[...].")
+    check_matched(fit, intervals)
+    lines = None if ordered is None else fit.labels.modes(ordered, "ordered")
+    tall = any(len(term) > 1 for term in fit.offsets)
+    figure, panels = new_figure(len(fit.offsets), 1, (8.5, 3.8 if tall else 2.6), ax)
+    names = Names()
+    for axes, term in zip(panels, fit.offsets, strict=True):
+        band = band_of(intervals, "offsets", term)
+        if (levels := _best_view(fit, term, band, lines)) is None:
+            _draw_colours(axes, fit, term, has_band=band is not None)
+            continue
+        levels.draw([axes], "offset", names)
+        if legend := axes.get_legend():
+            others = (mode for mode in term if mode != levels.mode)
+            legend.set_title(", ".join(map(fit.labels.name, others)))
+    if not fit.offsets_identified:
+        heading = "not identified: shown for the smallest component means"
+        add_heading(figure, ax, heading)
+    return names.place(with_one_legend(figure, panels))
+
+
+def _best_view(
+    fit: TensorFit, term: tuple[int, ...], band: Any, lines: tuple[int, ...] | None
+) -> Levels | None:
+    """Return a term as values by the levels of one mode, if one panel can show that."""
+    if not term:
+        labels = Labels(("constant",), (np.array(["grand"]),))
+        ends = band and [end.reshape(1, 1) for end in band]
+        return Levels(labels, 0, to_host(fit.offsets[term]).reshape(1, 1), ends)
+    views = [_along(fit, term, mode, band, lines) for mode in term]
+    if len(term) == 1:
+        return views[0]
+    views = [each for each in views if each.values.shape[1] <= MOST_COLOURS]
+    views.sort(key=lambda each: (each.mode not in fit.constraints, -len(each.values)))
+    forms = ("lines", "bars") if band else ("lines",)
+    found = [each for form in forms for each in views if each.form == form]
+    if band and views:  # too many for bars, but colours could not show the intervals
+        found.append(replace(views[0], ordered=True))
+    return found[0] if found else None
+
+
+def _along(
+    fit: TensorFit, term: tuple[int, ...], mode: int, band: Any, lines: Any
+) -> Levels:
+    """Unfold a term along a mode, with a named column for each level of its others."""
+
+    def unfolded(array: Any) -> Array:
+        return np.moveaxis(to_host(array), term.index(mode), 0).reshape(
+            fit.shape[mode], -1
+        )
+
+    ends, spline = band and [*map(unfolded, band)], spline_on(fit, mode)
+    levels = Levels(
+        fit.labels, mode, unfolded(fit.offsets[term]), ends, cases=mode == 0
+    )
+    if spline is not None and spline.offsets:
+        levels = replace(levels, spline=spline)
+    elif spline is not None or lines is not None:
+        levels = replace(levels, ordered=mode in lines if lines is not None else True)
+    if others := [each for each in term if each != mode]:
+        texts = _level_texts(fit, others)
+        levels = replace(levels, components=ComponentNames({mode: texts}))
+    return levels
+
+
+def _level_texts(fit: TensorFit, modes: list[int]) -> list[str]:
+    """Name each combination of the levels of some modes."""
+    indices = np.indices([fit.shape[mode] for mode in modes]).reshape(len(modes), -1)
+    return [*map(", ".join, zip(*map(fit.labels.texts, modes, indices), strict=True))]
+
+
+def _draw_colours(
+    axes: Any, fit: TensorFit, term: tuple[int, ...], has_band: bool
+) -> None:
+    values, (*rows, column) = to_host(fit.offsets[term]), term
+    image = draw_matrix(
+        axes, values.reshape(-1, values.shape[-1]), np.abs(values).max()
+    )
+    axes.figure.colorbar(image, ax=axes, label="offset")
+    name_ticks(axes.yaxis, _level_texts(fit, rows), 3.2)
+    name_ticks(axes.xaxis, _level_texts(fit, [column]), 6)
+    axes.set_xlabel(fit.labels.name(column), **AS_TYPED)
+    axes.set_ylabel(", ".join(map(fit.labels.name, rows)), **AS_TYPED)
+    if has_band:
+        warn(
+            f"The term {term} has too many levels to be drawn with its intervals. They "
+            "are in intervals.to_xarray()."
+        )

@@ -10,12 +10,15 @@ import numpy as np
 from ..backend import Array
 from ..constraints import Spline
 from ..data.checks import some_of
-from ..data.containers import is_pandas
-from ..data.labels import Labels
-from ..data.levels import find_levels, level_texts, read_levels
+from ..data.labels import Labels, find_levels, is_pandas, level_texts, read_levels
 from .drawing import AS_TYPED, draw_curves, draw_spline, in_rows, inches_of, name_ticks
-from .legends import ComponentNames, add_component_legend, add_legend, with_one_legend
-from .naming import Names
+from .naming import (
+    ComponentNames,
+    Names,
+    add_component_legend,
+    add_legend,
+    with_one_legend,
+)
 
 _MOST_LEVELS, MOST_BARS = 30, 89  # that a panel names, and that it draws
 _MOST_IN_ONE_PANEL = 120  # values, of which those beyond the bars become points

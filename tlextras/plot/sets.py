@@ -8,27 +8,32 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..data.checks import check_flag, is_sequence
-from ..data.labels import Labels
-from ..data.levels import as_times, find_levels, read_levels
+from ..data.labels import Labels, as_times, find_levels, read_levels
 from ..decomposition import ClusterwiseFit, SCAFit
 from ..exceptions import optional
 from ..selection import Bootstrap
-from .clusterwise import clusters
 from .drawing import (
     AS_TYPED,
     add_heading,
+    band_of,
     check_kind,
+    check_matched,
     draw_curves,
     marked,
     name_ticks,
     new_figure,
 )
-from .intervals import band_of, check_matched
-from .legends import MOST_COLOURS, ComponentNames, add_component_legend, add_legend
-from .levels import Grouping, Levels, draw_rows, spline_on
-from .naming import Names
+from .levels import MOST_BARS, Grouping, Levels, draw_rows, spline_on
+from .naming import (
+    MOST_COLOURS,
+    ComponentNames,
+    Names,
+    add_component_legend,
+    add_legend,
+)
 
 Curves = list[tuple[Array, Array]]  # each set's times, and its (N_k, Q) values
+_COLUMNS = 5
 
 
 def sca_labels(fit: SCAFit) -> Labels:
@@ -271,3 +276,62 @@ def _by_component(
     if count <= MOST_COLOURS:
         add_legend(panels[:3][-1], panels[0].lines, texts, "set")
     return figure, panels
+
+
+@marked
+def clusters(fit: ClusterwiseFit, *, names: Any = None, ax: Any = None) -> Any:
+    """Plot the clusters' loadings side by side, with a panel for each cluster.
+
+    Rotate the fit first. That also gives all clusters one order of the components.
+
+    Parameters
+    ----------
+    fit : ClusterwiseFit
+    names : list of str, or a dict of them, optional
+        As for `components`.
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> sets = tlx.simulate.sca([9] * 4, 5, 2, model="p", noise=0.2).data
+    >>> len(tlx.plot.clusters(tlx.clusterwise_sca(sets, 2, 3)).axes)
+    3
+    """
+    check_kind(fit, ClusterwiseFit, "a clusterwise fit")
+    loadings = [to_host(each.loadings) for each in fit.fits]
+    size, rank = loadings[0].shape
+    texts = ComponentNames.of(names, fit.fits[0]).short(1, rank)
+    as_lines = Levels(fit.labels, 1, loadings[0]).is_a_curve
+    height = 3.0 if as_lines else min(10, 1.2 + size * max(0.22, 0.09 * rank))
+    shape = 3.2 + 1.2 / fit.n_clusters, height
+    figure, panels = new_figure(
+        fit.n_clusters, _COLUMNS, shape, ax, sharex=True, sharey=True
+    )
+    for at, (axes, values) in enumerate(zip(panels, loadings, strict=True)):
+        count = len(fit.fits[at].n_obs)
+        axes.set_title(f"cluster {at}: {count} set{'s' * (count > 1)}", fontsize=10)
+        if as_lines:
+            Levels(fit.labels, 1, values).draw([axes], "loading", Names())
+            if legend := axes.get_legend():
+                legend.remove()
+            continue
+        for column, widths in enumerate(values.T):
+            places = np.arange(size) + 0.8 / rank * (column - (rank - 1) / 2)
+            style = {"color": f"C{column}", "label": str(column)}
+            if size * rank <= MOST_BARS:
+                axes.barh(places, widths, 0.8 / rank, **style)
+            else:
+                axes.plot(widths, range(size), "o", markersize=4, **style)
+                axes.grid(True, axis="y", color="0.92")
+        axes.axvline(0, color="0.6", linewidth=0.7)
+        axes.set(xlabel="loading", ylim=(size - 0.5, -0.5))
+        name_ticks(axes.yaxis, fit.labels.texts(1, range(size)), height - 0.6)
+        axes.tick_params(labelleft=ax is not None or at % _COLUMNS == 0)
+    add_component_legend(panels[:_COLUMNS][-1], texts)
+    return figure

@@ -10,11 +10,10 @@ import numpy as np
 from ..backend import Array, to_host
 from ..data.cells import Cells
 from ..data.labels import Labels
-from ..exceptions import DegeneracyWarning, warn
-from .export import as_dataset
-from .identity_factors import is_identity_view
-from .rivals import ALIKE, Rival
-from .unobserved import Support
+from ..exceptions import DegeneracyWarning, optional, warn
+from .diagnostics.rivals import ALIKE, Rival
+from .diagnostics.unobserved import Support
+from .factors import is_identity_view
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -370,3 +369,16 @@ def largest_terms(percents: Array, count: int = 4) -> str:
     listed = (f"{tuple(i) if i[1:] else i[0]}: {percents[*i]:.1f}%" for i in indices)
     overlap = "; the terms overlap, and add up to more than the fit"
     return ", ".join(listed) + overlap * bool(percents.sum() > 101)
+
+
+def as_dataset(
+    variables: dict, coordinates: dict, attributes: dict, stacked: dict[str, list[str]]
+) -> Any:
+    """Return a dataset, with a ``MultiIndex`` of some coordinates for ``stacked``."""
+    kind = optional("xarray", "tables").Dataset
+    if stacked or any("/" in name for name in {*variables, *coordinates}):
+        from .dataset import ExportableDataset as kind
+    coordinates = {
+        name: each for name, each in coordinates.items() if name not in stacked
+    }
+    return kind(variables, coordinates, attributes).set_index(stacked)

@@ -8,16 +8,15 @@ from ..backend import Tensor, fetch, on_host, with_batch, without_batch
 from ..constraints import Fixed
 from ..data.offsets import kronecker_projectors, model_means, other_axes
 from ..tenalg.linalg import largest_entry_signs, signs_of
-from ..tenalg.mode_products import mode_product
-from ..updates.model import Model, Parameters
+from ..tenalg.products import mode_product
+from ..updates.model import Model, Parameters, Problem
 from ..updates.offsets import gram_parts
 from ..updates.penalties import Roughness
-from ..updates.problem import Problem
 from ..updates.tucker import Tucker
 from ..updates.tucker_core import apply_projector
+from .diagnostics.marks import warn_if_vanished
+from .factors import with_identities
 from .fit import FrozenDict
-from .identity_factors import with_identities
-from .marks import warn_if_vanished
 
 
 def identify(

@@ -8,15 +8,20 @@ import numpy as np
 
 from ..backend import Array, fetch
 from ..constraints import Spline
-from ..constraints.splines.times import on_scale_of, read_times
+from ..constraints.splines.bases import on_scale_of, read_times
 from ..data.alignment import Match
 from ..data.cells import Cells, read_cells
 from ..data.checks import some_of
-from ..data.containers import is_labelled, taken
-from ..data.labels import Labels
-from ..data.levels import are_equal, find_levels, level_texts
+from ..data.labels import (
+    Labels,
+    are_equal,
+    find_levels,
+    is_labelled,
+    level_texts,
+    taken,
+)
+from .factors import as_stored, with_identities
 from .fit import FrozenDict
-from .identity_factors import as_stored, with_identities
 
 
 def spline_of(fit: Any, mode: int) -> Spline:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import HOST, Array, Tensor, fetch
-from ..constraints.splines.times import as_numbers
+from ..constraints.splines.bases import as_numbers
 from ..data.dense import Dense
 from ..data.limits import MAX_CELLS
 from ..tenalg.linalg import inverse_root, kronecker_rows, row_pairs, symmetric_root
-from ..tenalg.mttkrp import model_gram
-from .identity_factors import as_rows
+from ..tenalg.products import model_gram
+from .factors import as_rows
 from .scores import design_of
 
 _MOST_OWN = 300  # offsets of each level

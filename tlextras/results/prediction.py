@@ -1,4 +1,4 @@
-"""What a CP or Tucker fit says of new levels, with intervals."""
+"""What a CP or Tucker fit says of new levels, with intervals or for traced inputs."""
 
 from dataclasses import dataclass, field
 from operator import mul
@@ -9,14 +9,15 @@ import tensorly as tl
 from scipy.special import ndtri
 
 from ..backend import Array, Tensor, fetch, to_host
+from ..backend.control import moveaxis, precisely, untraced
 from ..constraints import Spline
+from ..constraints.combining import has_floor
 from ..data.checks import check_number, read_finite
 from ..data.labels import Labels, unused
 from ..data.large.cell_list import CellList
-from .export import as_dataset
-from .fit import FrozenDict, warn_if_degenerate
-from .new_levels import mean_weight, weighed_rows
-from .other_levels import NewCells, at_given_times, read_new
+from ..data.traced import Traced
+from .fit import FrozenDict, as_dataset, warn_if_degenerate
+from .other_levels import NewCells, at_given_times, check_new_shape, read_new
 from .posterior import (
     LevelModel,
     Posterior,
@@ -26,6 +27,7 @@ from .posterior import (
     values_of,
     variances_of,
 )
+from .scores import level_regression, mean_weight, prior_of, scoring_map, weighed_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,3 +216,43 @@ def model_for_scores(
     model.check_size(shape[0])
     own = np.tensordot(model.fitted.mean(0)[count:], model.design[count:], 1)
     return model.rows()[:count], model.shared + own
+
+
+def can_score(
+    fit: Any, new: Traced, mode: int, shrink: bool, cell_weights: Any
+) -> bool:
+    """Tell whether the scores are an affine map of the new cells. If not, say so."""
+    bound = fit.constraints.get(mode if fit._is_reduced(mode) else "core")
+    obstacles = {
+        "shrink=True": shrink,
+        "cell weights": cell_weights is not None or fit.cell_weights is not None,
+        "non-negative scores": has_floor(bound),
+        "missing cells": new.shows_gaps(),
+    }
+    if found := [name for name, applies in obstacles.items() if applies]:
+        new.give_up(f"transform with {found[0]}")
+    return not found
+
+
+def traced_scores(fit: Any, new: Traced, mode: int) -> Tensor:
+    """Return the least-squares scores (n, R). A level with a NaN gets NaN."""
+    check_new_shape(new.shape, fit.shape, mode)
+    with untraced():
+        design, shared, own = level_regression(fit, mode)
+        matrix, constant = scoring_map(design, own, prior_of(fit, mode))
+        offsets: Array = sum(fetch(shared), np.zeros(()))
+    with precisely(new.values):
+        rows = moveaxis(new.values, mode, 0) - new.constant(offsets)
+        return rows.reshape(len(rows), -1) @ new.constant(matrix) + new.constant(
+            constant
+        )
+
+
+def traced_values(fit: Any, scores: Traced, mode: int, at: Any) -> Tensor:
+    """Return the model of levels with some scores."""
+    with untraced():
+        model = model_for_scores(fit, scores.shape, mode, at)
+    rows, shared = map(scores.constant, model)
+    with precisely(rows):
+        values = values_of(scores.values.reshape(scores.shape[0], -1), rows, shared)
+        return moveaxis(values, 0, mode)

@@ -16,19 +16,21 @@ from ..data.labels import unused
 from ..data.large.outputs import stored_model, stored_weights
 from ..data.traced import Traced
 from . import prediction
-from .fit import Fit, Labelled, largest_terms
-from .identity_factors import (
+from .diagnostics.unobserved import Support
+from .factors import (
     as_rows,
     as_stored,
     identity,
     is_identity_view,
+    level_squares,
+    net_shares,
     placement_of,
+    term_squares,
 )
-from .new_levels import score_levels
+from .fit import Fit, Labelled, largest_terms
 from .other_levels import spline_of
-from .terms import level_squares, net_shares, term_squares
-from .traced_levels import can_score, traced_scores, traced_values
-from .unobserved import Support
+from .prediction import can_score, traced_scores, traced_values
+from .scores import score_levels
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -10,13 +10,12 @@ from ..backend import Array, to_host
 from ..data.checks import check_flag
 from ..decomposition import CPFit, SCAFit, TuckerFit
 from ..results.fit import AnyFit, check_fit, warn_if_degenerate
-from ..results.reading import read_aligned
-from ..results.sca.reading import sca_aligned
+from ..results.reading import read_aligned, sca_aligned
 from ..tenalg.linalg import signs_of
-from ..tenalg.mode_products import host_mode_product, host_unfold
-from ..updates.sca.five_models import VARIANTS
+from ..tenalg.products import host_mode_product, host_unfold
+from ..updates.sca.sca_t3 import VARIANTS
+from .forms import TuckerForm
 from .matching import align_cp, align_earlier_models, procrustes, signed_permutation
-from .tucker_form import TuckerForm
 
 
 def align(fit: AnyFit, target: Any, *, ignore: Any = (), rotate: bool = True) -> AnyFit:

@@ -10,10 +10,14 @@ from ..backend import Array
 from ..data.checks import Seed, check_number, check_random_state
 from ..decomposition import CompositeFit, SCAFit
 from ..results.fit import AnyFit, warn_if_degenerate
-from ..updates.sca.five_models import VARIANTS
-from .composite import each_rotated
-from .loadings import uncorrelated, with_ordered_loadings
-from .tucker_form import check_rotatable, random_rotations
+from ..updates.sca.sca_t3 import VARIANTS
+from .forms import (
+    check_rotatable,
+    random_rotations,
+    uncorrelated,
+    with_ordered_loadings,
+)
+from .matching import each_rotated
 
 _N_STARTS = 10
 

@@ -14,13 +14,18 @@ from ..decomposition import (
     SCAFit,
     TuckerFit,
 )
+from ..results.factors import is_identity_view
 from ..results.fit import warn_if_degenerate
-from ..results.identity_factors import is_identity_view
-from ..tenalg.mode_products import host_mode_product
-from ..updates.sca.five_models import VARIANTS
-from .composite import each_rotated
-from .loadings import uncorrelated, with_ordered_loadings
-from .tucker_form import TuckerForm, check_rotatable, random_rotations
+from ..tenalg.products import host_mode_product
+from ..updates.sca.sca_t3 import VARIANTS
+from .forms import (
+    TuckerForm,
+    check_rotatable,
+    random_rotations,
+    uncorrelated,
+    with_ordered_loadings,
+)
+from .matching import each_rotated
 
 Rotatable = TypeVar("Rotatable", TuckerFit, SCAFit)
 _N_STARTS = 30

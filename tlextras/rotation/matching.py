@@ -1,17 +1,18 @@
-"""Match the columns of two solutions by permutation and signs."""
+"""Match the columns of two solutions, or of the parts of a composite fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..backend import Array
-from ..decomposition import CPFit, SCAFit
-from ..results.rivals import cosines
+from ..decomposition import ClusterwiseFit, CPFit, SCAFit
+from ..results.diagnostics.rivals import cosines
 from ..tenalg.linalg import signs_of
-from ..updates.sca.five_models import VARIANTS
-from .loadings import is_oblique, uncorrelated, with_rotated_loadings
+from ..updates.sca.sca_t3 import VARIANTS
+from .forms import is_oblique, uncorrelated, with_rotated_loadings
 
 
 def best_order(similarity: Array) -> Array:
@@ -91,3 +92,12 @@ def align_earlier_models(
         weights, rotations = parts.weights * columns, parts.turns * columns
         parts = replace(parts, weights=weights, turns=rotations)
     return fit.with_parts(parts)
+
+
+def each_rotated(fit: Any, rotate: Callable[[SCAFit], SCAFit]) -> Any:
+    """Rotate each part. Clusters then get the order and the signs of the first."""
+    fit = fit._rotated(rotate)
+    if not isinstance(fit, ClusterwiseFit):
+        return fit
+    first = fit.fits[0]
+    return fit._rotated(lambda each: align_earlier_models(each, first, False, False))

@@ -9,10 +9,10 @@ from ..backend import Array
 from ..data.checks import Seed, check_integer, check_random_state, read_flags
 from ..decomposition import SCAFit
 from ..results.fit import warn_if_degenerate
-from ..tenalg.mode_products import host_mode_product
-from ..updates.sca.five_models import VARIANTS
+from ..tenalg.products import host_mode_product
+from ..updates.sca.sca_t3 import VARIANTS
+from .forms import TuckerForm, check_rotatable, random_rotations
 from .joint_orthomax import Rotatable, best_rotations
-from .tucker_form import TuckerForm, check_rotatable, random_rotations
 
 _N_STARTS, _N_STEPS = 200, 150
 _BUDGET = 2**22  # entries of the Jacobians of all starts

@@ -17,14 +17,11 @@ from ..data.dense import Dense
 from ..data.limits import check_whole
 from ..solver import RIVAL, SAME, NewRuns, Options, Run, Status, best_run
 from ..updates.model import Model, Parameters
-from ..updates.tensor_sweep import TensorSweep
-from .batches import next_batches
-from .compression import CompressedTensor, on_spline_bases
-from .exchange import Exchange
-from .recompression import Recompression
+from ..updates.sweeps import TensorSweep
+from .compression import CompressedTensor, Recompression, on_spline_bases
+from .exchange import Exchange, largest_component, may_hold
 from .refinement import Refinement, Subproblem, on_compressed
-from .residuals import largest_component, may_hold
-from .starts import draw_starts, imputed_by_main_effects
+from .starts import draw_starts, imputed_by_main_effects, next_batches
 from .strategy import (
     batch_sizes,
     choose_strategy,

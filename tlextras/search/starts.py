@@ -1,8 +1,9 @@
-"""Starts for CP and Tucker, drawn on the host."""
+"""Starts for CP and Tucker, drawn on the host, and the batches in which starts run."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from math import ceil
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,18 @@ from ..constraints.fixed import Pattern
 from ..constraints.splines.coefficients import Subspace
 from ..data.dense import Dense
 from ..data.offsets import regress_on_terms
-from ..solver import Options, Run, group_runs, run_als
+from ..solver import Options, Run, Status, group_runs, run_als
 from ..tenalg.curves import CurveBasis
 from ..tenalg.linalg import signs_of
-from ..tenalg.mode_products import contraction_order
+from ..tenalg.products import contraction_order
 from ..updates.model import Model, Parameters
 from ..updates.penalties import Roughness
-from ..updates.tensor_sweep import TensorSweep
+from ..updates.sweeps import TensorSweep
 from .compression import CompressedTensor, on_spline_bases
-from .strategy import choose_sweep, is_large
+from .strategy import ENOUGH_AGREE, choose_sweep, is_large
 
 _FIRST_RIDGE = 0.1  # times the observed share, which shrinks a start by a tenth
+_KEPT = 32  # minima whose parameters outlast their batch
 
 
 def draw_starts(
@@ -291,3 +293,33 @@ def sign_preference(updater: Constraint, rows: Array) -> Array:
 def _allowed(updater: Constraint, rows: Array) -> Array:
     with on_host():
         return (updater.project(rows) ** 2).sum(-1)
+
+
+def next_batches(
+    runs: list[Run], sizes: list[int], noise: float, options: Options
+) -> Iterator[tuple[int, float]]:
+    """Yield each size that is still needed, and the best loss so far.
+
+    The caller adds each batch to ``runs``. ``noise`` is the rounding error of a loss.
+    """
+    yield sizes[0], inf
+    holding: list[Run] = []
+    known = 0
+    for size in sizes[1:]:
+        is_done = options.may_end_early and _are_enough(runs, noise, options)
+        if is_done or options.is_stopped:
+            return
+        holding = [run for run in holding + runs[known:] if run.parameters is not None]
+        lowest, known = min(holding, key=lambda run: run.loss), len(runs)
+        kept = {lowest, *(group[0] for group in group_runs(holding, noise)[:_KEPT])}
+        for run in {*holding} - kept:
+            run.parameters = None
+        yield size, lowest.loss
+
+
+def _are_enough(runs: list[Run], noise: float, options: Options) -> bool:
+    """Tell whether some starts agree, or all diverge where sweeps are costly."""
+    best = group_runs(runs, noise)[0]
+    if best[0].status is Status.DIVERGING and options.diverging_tol > options.tol:
+        return all(run.status is not Status.CONVERGED for run in runs)
+    return len(best) >= ENOUGH_AGREE and best[0].status is Status.CONVERGED

@@ -16,11 +16,9 @@ from typing import Any, NamedTuple
 
 from ..data.dense import Dense
 from ..solver import Options
-from ..updates.missing_cells import ImputingSweep
 from ..updates.model import Model
-from ..updates.observed_cells import ObservedSweep
 from ..updates.sca.sca_t3 import SCAT3Sweep
-from ..updates.tensor_sweep import TensorSweep
+from ..updates.sweeps import ImputingSweep, ObservedSweep, TensorSweep
 
 _SMALL = 20_000  # cells below which a sweep costs little more than its Python calls
 _LEAST_SAVING = 4  # the factor by which a compression must shrink the data

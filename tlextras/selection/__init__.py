@@ -5,12 +5,11 @@ A *fitter* is any callable from data to a fit, such as
 """
 
 from .comparison import Comparison, compare
-from .halves import SplitHalf, split_half
 from .intervals import Bootstrap, Bounds, bootstrap
 from .permutation import PermutationTest, permutation_test
 from .scree import CHull, Diffit, chull, diffit
 from .trimming import Outliers, outliers
-from .validation import CrossValidation, cross_validate
+from .validation import CrossValidation, SplitHalf, cross_validate, split_half
 
 __all__ = [
     "Bootstrap",

@@ -11,12 +11,9 @@ import numpy as np
 from ..backend import Array, Placement, to_host
 from ..constraints import Smooth
 from ..data.alignment import Match, arranged_like, in_order_of
-from ..data.cells import read_cells, returned_like
-from ..data.containers import is_labelled, is_table, taken
-from ..data.labels import LabelledArray, Labels
-from ..data.levels import as_times
+from ..data.cells import read_cell_weights, read_cells, returned_like
+from ..data.labels import LabelledArray, Labels, as_times, is_labelled, is_table, taken
 from ..data.sets import arranged_sets, read_each
-from ..data.weights import read_cell_weights
 from ..decomposition import (
     ClusterwiseFit,
     CompositeFit,

@@ -1,15 +1,26 @@
-"""Cross-validation by treating cells as missing."""
+"""Judge a model on data that it has not seen: held-out cells, or the other half."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array
+from ..data.alignment import Match
 from ..data.checks import Seed, check_integer, check_random_state
 from ..data.offsets import other_axes
-from ..exceptions import collecting, warn
+from ..decomposition import CompositeFit, CPFit
+from ..exceptions import collecting, optional, warn
+from ..metrics.likeness import congruence, mean_congruence, paired_factors
+from ..results.diagnostics.rivals import cosines
+from ..results.fit import FrozenDict, check_fit
+from ..rotation import orthomax
+from ..rotation.alignment import aligned
+from ..rotation.forms import is_unique
+from ..rotation.matching import best_order
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
@@ -154,3 +165,172 @@ def _fold(
             "nothing. It must be in their units: do not centre or scale in the fitter."
         )
     return press, fit.degenerate, [*map(np.flatnonzero, unseen)]
+
+
+@dataclass(frozen=True)
+class SplitHalf:
+    """The result of `split_half`.
+
+    Attributes
+    ----------
+    congruence : float
+        The mean of `tlextras.metrics.congruence` between the halves. 1 is best.
+    stability : float
+        SHS: the mean absolute difference between their loadings, or between their
+        factors of the modes that were not split. 0 is best.
+    congruences, stabilities : tuple of float
+        The values of the single splits.
+    n_diverging : int
+        The splits in which a half was ``degenerate``. They count all the same.
+    per_component : mapping
+        ``{name of a mode: congruences of shape (n_splits, R)}``.
+    """
+
+    congruence: float
+    stability: float
+    congruences: tuple[float, ...] = field(repr=False)
+    stabilities: tuple[float, ...] = field(repr=False)
+    n_diverging: int = 0
+    per_component: Mapping[str, Array] = field(
+        default_factory=dict, repr=False, compare=False
+    )
+
+    def to_frame(self) -> Any:
+        """Return each component's mean and lowest congruence, by mode, as a table."""
+        rows = [
+            (mode, at, values.mean(), values.min())
+            for mode, columns in self.per_component.items()
+            for at, values in enumerate(columns.T)
+        ]
+        names = ["mode", "component", "congruence", "lowest"]
+        frame = optional("pandas", "tables").DataFrame(rows, columns=names)
+        return frame.set_index(names[:2])
+
+
+def split_half(
+    fitter: Fitter,
+    data: Any,
+    *,
+    mode: int | str = 0,
+    n_splits: int = 50,
+    rotate: str = "together",
+    reference: Any = None,
+    random_state: Seed = None,
+    n_jobs: int | None = 1,
+    verbose: bool = False,
+) -> SplitHalf:
+    """Fit random halves of the data, and compare their solutions.
+
+    Parameters
+    ----------
+    fitter : callable
+    data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
+    mode : int or str, default 0
+        The mode to split. For sets, 0 splits the rows of each, and 2 the sets.
+    n_splits : int, default 50
+    rotate : {"together", "separately"}, default "together"
+        Rotate one half towards the other, which judges the subspaces; or give each
+        its own `tlextras.rotation.orthomax`, which judges the components as they
+        would be interpreted. Unique models are only permuted and reflected.
+    reference : CPFit, TuckerFit or SCAFit, optional
+        The table of `SplitHalf.to_frame` numbers the components as this fit does, and
+        else as a half of the first split does. It has no other effect.
+    random_state, n_jobs, verbose
+        As for `cross_validate`.
+
+    Returns
+    -------
+    SplitHalf
+
+    Examples
+    --------
+    >>> import functools, tlextras as tlx
+    >>> X = tlx.simulate.cp((40, 7, 6), 2, noise=0.05, random_state=0).data
+    >>> fitter = functools.partial(tlx.parafac, rank=2)
+    >>> halves = tlx.selection.split_half(fitter, X, n_splits=3, random_state=0)
+    >>> halves.congruence > 0.99
+    True
+    """
+    check_fitter(fitter)
+    if rotate not in ("together", "separately"):
+        raise ValueError(
+            f'rotate must be "together" or "separately", but is {rotate!r}.'
+        )
+    if reference is not None:
+        check_fit(reference)
+    sample = Sample.of(data, fitter)
+    mode = sample.read_mode(mode)
+    rng = check_random_state(random_state)
+    seeds = draw_seeds(rng, check_integer(n_splits, "n_splits", 1))
+    arguments = [(fitter, sample, mode, rotate == "together", seed) for seed in seeds]
+    likeness, distances, degenerate, pairs = zip(
+        *run_jobs(_halves, arguments, n_jobs, verbose, "split"), strict=True
+    )
+    means = float(np.mean(likeness)), float(np.mean(distances))
+    return SplitHalf(
+        *means, likeness, distances, sum(degenerate), _by_component(pairs, reference)
+    )
+
+
+def _by_component(halves: Any, reference: Any) -> Mapping[str, Array]:
+    """Return the congruences of each mode, with the same component in each column."""
+    first, ignored = halves[0][1:]
+    reference, given = first if reference is None else reference, reference is not None
+    names, found = reference._dims(), defaultdict(list)
+    for one, other, _ in halves:
+        # The reference goes first, so that its order of modes and levels holds.
+        same = _same_modes(first, reference, ignored)
+        pairs = [paired_factors(reference, each, same) for each in (one, other)]
+        likeness = {m: np.abs(cosines(*pair)) for m, pair in pairs[1].items()}
+        if any(len({*each.shape}) > 1 for each in likeness.values()):
+            if given:
+                raise ValueError("reference must have the ranks that the fitter gives.")
+            return {}  # a fitter that chooses its rank has no lasting components
+        for mode, each in likeness.items():
+            joint = isinstance(reference, CPFit)
+            order = best_order((np.prod([*likeness.values()], 0) if joint else each).T)
+            own = np.diag(cosines(pairs[0][mode][1], pairs[1][mode][1]))
+            found[names[mode]].append(own[order])
+    return FrozenDict({name: np.array(rows) for name, rows in found.items()})
+
+
+def _same_modes(fit: Any, other: Any, modes: tuple[int, ...]) -> list[int]:
+    axes = Match.of(fit.labels, other.labels).axes
+    return [axes[mode] for mode in modes]
+
+
+def _halves(
+    fitter: Fitter, sample: Sample, mode: int, together: bool, seed: int
+) -> tuple[float, float, bool, Any]:
+    fits = []
+    for side in (0, 1):
+        rng = np.random.default_rng(seed)  # both sides deal the same permutations
+
+        def half(levels: Array, side: int = side, rng: Any = rng) -> Array:
+            if len(levels) < 2:
+                raise ValueError(
+                    f"data needs two levels in {sample.labels.title(mode)} to split."
+                )
+            return np.sort(rng.permutation(levels)[side::2])
+
+        part = sample.drawn(mode, half)
+        try:
+            fit = call(part.fitter(fitter), part.data(), seed + side)
+        except ValueError as error:
+            error.add_note("This is of a half of the data, which split_half has drawn.")
+            raise
+        if sample.are_sets or isinstance(fit, CompositeFit):
+            sample.check_kind(fit)
+            sample.check_times_follow(fit, mode)
+        unique = is_unique(fit)
+        if not (together or unique or not fit.free_core):
+            fit = orthomax(fit, random_state=seed)
+        fits.append(fit)
+    ignored = sample.moved_modes(fit, mode)
+    first = aligned(fits[0], fits[1], ignored, together)
+    pairs = [*paired_factors(first, fits[1], ignored).values()]
+    distance = np.concatenate([np.abs(a - b) for a, b in pairs], axis=None).mean()
+    is_cp = isinstance(fit, CPFit)
+    likeness = congruence(*fits, ignore=ignored) if is_cp else mean_congruence(pairs)
+    degenerate = any(each.degenerate for each in fits)
+    return float(likeness), float(distance), degenerate, (first, fits[1], ignored)

@@ -1,15 +1,30 @@
-"""Sweep batches of starts until each one ends."""
+"""Sweep batches of starts, with safeguarded extrapolation, until each one ends."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from math import ceil, inf
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
+import tensorly as tl
 from tqdm.auto import tqdm
 
-from ..backend import Placement, Tensor
-from .batch import Batch
+from ..backend import (
+    Placement,
+    Tensor,
+    choose,
+    compiled,
+    compiles_per_shape,
+    map_tuples,
+    per_start,
+    scan,
+    to_host,
+)
+from ..backend.indexing import slab
+from ..backend.primitives import eps
 from .options import Options
 from .stopping import SAME, Run, Status
 from .sweep import Sweep
@@ -17,6 +32,170 @@ from .sweep import Sweep
 ROUND = 10  # sweeps between two reads from the device
 _FOLLOWING = SAME / 3  # so that such a run still counts as one that found the minimum
 CACHE_BUDGET = 2**24  # bytes of working arrays per batch on a CPU, or half the data
+
+
+class _State(NamedTuple):
+    current: Any
+    previous: Any
+    streak: Tensor  # (S,) accepted steps in a row
+    loss: Tensor  # (S,) the lowest so far
+    known: Tensor  # (S,) the same, but at first what a run's history says
+    size: Tensor  # (S,)
+    rest: Tensor  # (S,) one once a sweep has gained nothing worth another, else zero
+    warm_start: Any = None
+
+
+@compiled
+def _advance(
+    sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor | None
+) -> tuple[_State, Tensor]:
+    """Take some sweeps. Also returns their losses, sizes and rests, (n_sweeps, 3, S).
+
+    With a positive ``tol``, the rest of the round is skipped once all are at rest.
+    """
+    noise = eps(sweep.total) * sweep.total
+    slack = 8 * noise
+
+    def step(state: _State) -> _State:
+        momentum = state.streak / (state.streak + 3)
+        ahead = map_tuples(
+            lambda now, old: now + per_start(momentum, now) * (now - old),
+            state.current,
+            state.previous,
+        )
+        swept, loss, squares, warm_start, _ = sweep(ahead, state.warm_start)
+        # A rise within rounding is no reason to lose the momentum. NaN fails this.
+        accepted = loss <= state.loss + slack * (1 + state.size)
+        lowest, rest = tl.where(loss < state.loss, loss, state.loss), state.rest
+        if tol is not None:
+            resting = (state.known - loss + noise <= tol * loss) | (state.loss <= slack)
+            rest = tl.where(accepted & resting & (tol > 0), 1.0, rest)
+        return _State(
+            choose(accepted, swept, state.current),
+            state.current,
+            (state.streak + 1) * accepted,
+            lowest,
+            lowest,
+            tl.where(accepted, squares / sweep.total, state.size),
+            rest,
+            warm_start,
+        )
+
+    def report(state: _State) -> Tensor:
+        return tl.stack([state.loss, state.size, state.rest])
+
+    def at_rest(state: _State) -> Tensor:
+        return (state.rest > 0).all()
+
+    return scan(step, state, n_sweeps, report, None if tol is None else at_rest)
+
+
+@compiled
+def _advance_plainly(
+    sweep: Sweep, state: _State, n_sweeps: int
+) -> tuple[_State, Tensor]:
+    """Take sweeps that may raise the loss. Also returns losses, sizes and gaps."""
+
+    def step(carry: tuple[Any, Tensor]) -> tuple[Any, Tensor]:
+        swept, loss, squares, _, gap = sweep(carry[0])
+        return swept, tl.stack([loss, squares / sweep.total, gap])
+
+    first = state.current, tl.stack([state.size] * 3)
+    (current, _), history = scan(step, first, n_sweeps, itemgetter(1), None)
+    return state._replace(current=current, previous=None), history
+
+
+@dataclass
+class Batch:
+    """Runs that are swept together. A slot is None once its run has ended."""
+
+    slots: list[Run | None]
+    state: _State
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], width: int, placement: Placement) -> "Batch":
+        """Stack some runs. Where shapes are compiled, copies fill up the ``width``."""
+        spare = width - len(runs) if compiles_per_shape() else 0
+        padded = [*runs, *[runs[0]] * spare]
+        known = placement.put(np.array([run.loss for run in padded]))
+        current = stacked_on(placement, [run.parameters for run in padded])
+        zero = tl.zeros_like(known)
+        loss = zero + inf
+        slots = [*runs, *[None] * spare]
+        warm_start = stacked_on(placement, [run.warm_start for run in padded])
+        state = _State(current, current, zero, loss, known, zero, zero, warm_start)
+        return cls(slots, state)
+
+    def advance(self, sweep: Sweep, n_sweeps: int, tol: Tensor | None) -> None:
+        """Take some sweeps, and add them to the history of each run."""
+        if not sweep.descends:
+            self._advance_plainly(sweep, n_sweeps)
+            return
+        warm_start = sweep.warm_start(self.state.current, self.state.warm_start)
+        state = self.state._replace(warm_start=warm_start)
+        self.state, history = _advance(sweep, state, n_sweeps, tol)
+        losses, sizes, rests = to_host(history).transpose(1, 2, 0)
+        known = [[inf if run is None else run.loss] for run in self.slots]
+        counts = np.where(rests[:, -1] > 0, rests.argmax(1) + 1, n_sweeps)
+        columns = losses.clip(0, known), sizes, counts, rests[:, -1] > 0
+        rows = zip(self.slots, *(each.tolist() for each in columns), strict=True)
+        for run, own_losses, own_sizes, count, at_rest in rows:
+            if run is not None:
+                run.at_rest = at_rest
+                run.losses += own_losses[:count]
+                run.sizes += own_sizes[:count]
+
+    def _advance_plainly(self, sweep: Sweep, n_sweeps: int) -> None:
+        self.state, history = _advance_plainly(sweep, self.state, n_sweeps)
+        histories = zip(self.slots, to_host(history).T, strict=True)
+        for run, (losses, sizes, gaps) in histories:
+            if run is not None:
+                run.losses += losses.clip(0).tolist()
+                run.sizes += sizes.tolist()
+                run.gap = float(gaps.max())
+
+    def move(self, host: Placement) -> None:
+        """Take the live runs to the host, with their momentum."""
+        live = [at for at, run in enumerate(self.slots) if run is not None]
+        self.state = _take(map_tuples(host.put, self.state), np.array(live))
+        self.slots = [self.slots[at] for at in live]
+
+    def retire(self, ended: set[int], placement: Placement) -> None:
+        """Give the runs that have ended their parameters, and free their slots."""
+        done = {at: r for at, r in enumerate(self.slots) if r and id(r) in ended}
+        self.slots = [None if id(run) in ended else run for run in self.slots]
+        live = [at for at, run in enumerate(self.slots) if run is not None]
+        found = self.state.current
+        if done and live and not compiles_per_shape():
+            # A view would keep all of the batch in memory.
+            order = placement.put([*done, *live])
+            found = _take(found, order[: len(done)])
+            self.state = _take(self.state, order[len(done) :])
+            done = dict(enumerate(done.values()))
+            self.slots = [self.slots[at] for at in live]
+        for at, run in done.items():
+            run.parameters = slab(found, np.array(at))
+
+
+def _take(tree: Any, index: Tensor) -> Any:
+    return map_tuples(lambda array: array[index], tree)
+
+
+@compiled
+def stacked(starts: list[Any]) -> Any:
+    """Put the parameters of some starts on a batch axis."""
+    return map_tuples(lambda *parts: tl.stack(parts), *starts)
+
+
+def stacked_on(placement: Placement, starts: list[Any]) -> Any:
+    """Stack starts, wherever each lies. Those of the host travel together."""
+
+    def joined(*parts: Tensor) -> Tensor:
+        if all(isinstance(each, np.ndarray) for each in parts):
+            return placement.put(np.stack(parts))
+        return stacked([*map(placement.put, parts)])
+
+    return map_tuples(joined, *starts)
 
 
 def batch_width(sweep: Sweep, n_starts: int, placement: Placement) -> int:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Cost, Tensor, to_host
-from ..backend.tree import flatten
+from ..backend.arrays import flatten
 from .driver import run_als
 from .options import Options
 from .stopping import RIVAL, Run, Status

@@ -16,8 +16,7 @@ from numpy.lib import format as npy
 from ..backend import Array
 from ..data.limits import MAX_CELLS
 from ..decomposition import ClusterwiseFit, CompositeFit, Fit
-from .encoding import FITS, VERSION, decode, encode
-from .migration import from_version_1
+from .encoding import FITS, VERSION, decode, encode, from_version_1
 
 _DAMAGE = (
     zipfile.BadZipFile,

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..data.checks import is_sequence, some_of
+from ..data.labels import read_levels
 from ..data.large.cell_list import CellList
-from ..data.levels import read_levels
 from ..data.limits import MAX_CELLS
 from ..exceptions import optional
-from .frames import read_frame, read_values, value_columns
-from .keys import read_coords, read_keys
+from .frames import read_coords, read_frame, read_keys, read_values, value_columns
 
 
 def to_tensor(

@@ -13,7 +13,7 @@ from ..decomposition import CPFit, Fit, SCAFit, TensorFit, TuckerFit
 from ..exceptions import optional
 from ..results.fit import check_fit
 from ..tenalg.linalg import largest_entry_signs
-from ..updates.sca.five_models import VARIANTS
+from ..updates.sca.sca_t3 import VARIANTS
 
 
 def mode_labels(fit: Any) -> Labels:

@@ -11,8 +11,7 @@ from math import inf
 import tensorly as tl
 
 from ..backend import Tensor, repeat_until
-from ..backend.primitives import eps, eye, tiny
-from ..backend.products import dots_entrywise, matmul_entrywise
+from ..backend.primitives import dots_entrywise, eps, eye, matmul_entrywise, tiny
 
 
 def is_worthwhile(count: int, size: int) -> bool:

@@ -15,7 +15,7 @@ from ..backend import Tensor
 from ..backend.primitives import eye
 from ..constraints import Fixed, Regression
 from ..tenalg.linalg import inner, mean_last, row_pairs, solve_gram, unit_rows
-from ..tenalg.mttkrp import finish_mttkrp, partial_mttkrp, split_modes
+from ..tenalg.products import finish_mttkrp, partial_mttkrp, split_modes
 from .model import Model, Parameters
 from .offsets import gram_parts
 

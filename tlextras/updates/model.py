@@ -1,16 +1,19 @@
-"""What the CP and the Tucker model have in common."""
+"""What the CP and the Tucker model have in common, and the problem that they fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass, field
 from math import prod
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-from ..backend import Array, Cost, Node, Tensor, on_host, with_batch
-from ..backend.costs import DECOMPOSITION
+from ..backend import Array, Cost, Node, Placement, Tensor, on_host, with_batch
+from ..backend.placement import DECOMPOSITION
 from ..constraints import Constraint, Fixed, Regression
-from ..constraints.core_mask import CoreMask
+from ..constraints.fixed import CoreMask
 from ..constraints.interface import fallback_components
-from ..data.offsets import WHOLE, Projectors, Terms, kronecker_projectors
+from ..data.dense import Dense
+from ..data.labels import Labels
+from ..data.offsets import WHOLE, MeanCurves, Projectors, Terms, kronecker_projectors
 from ..tenalg.linalg import mean_last, unit_rows
 from .offsets import centred_and_mean_grams, gram_parts
 from .penalties import Penalty, Ridge, Roughness
@@ -251,3 +254,37 @@ class Model(Node):
             rank, size = self.fallbacks[mode].shape
             cost += Cost(2 * DECOMPOSITION) + self.updaters[mode].cost(rank, size)
         return cost
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data as they are swept: in a safe unit, without offsets."""
+
+    data: Dense
+    terms: Terms
+    offsets: list[Tensor]  # what was removed, with all axes kept
+    total: float  # the sum of squares before that
+    unit: float
+    labels: Labels
+    placement: Placement  # that of the result
+    cell_weights: Tensor | None  # as they were given
+    loss_unit: float  # that of a sum of squares, with the unit of the weights
+    constraints: Mapping[Any, Constraint] = field(default_factory=dict)
+    ridge: float = 0.0
+    curves: MeanCurves | None = None  # if the offsets are splines
+    unfitted: float = 0.0  # what those leave of the means of complete data
+    constant: float = 0.0  # that and their roughness, which the sweeps leave out
+
+    def mean_weight(self) -> float:
+        """Return the mean of the positive weights, which multiplies the ridge."""
+        if not self.data.is_weighted:
+            return 1.0
+        return float(self.data.counts((0,)).sum()) / self.data.n_observed()
+
+    def roughness_of_means(self, means: Sequence[Array]) -> float:
+        """Return the penalty of the mean curves of a whole fit, from the host."""
+        if self.curves is None:
+            return 0.0
+        with on_host():
+            batch = [each[None] for each in means]
+            return float(self.curves.value(batch, self.terms)[0])

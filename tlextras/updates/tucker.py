@@ -13,19 +13,18 @@ from math import prod
 from ..backend import Array, Cost, Tensor, per_start
 from ..backend.primitives import eye, tiny
 from ..constraints import Constraint, Regression
-from ..constraints.core_mask import CoreMask
+from ..constraints.fixed import CoreMask
 from ..data.offsets import Projectors, Terms
-from ..tenalg.linalg import inner, row_pairs
-from ..tenalg.mode_products import (
+from ..tenalg.linalg import inner, orthonormal_rows, row_pairs
+from ..tenalg.products import (
     dot_rows,
     evaluated,
     mode_product,
     multi_mode_product,
+    split_modes,
     tucker_to_tensor,
     unfold,
 )
-from ..tenalg.mttkrp import split_modes
-from ..tenalg.orthonormal import orthonormal_rows
 from .model import Model, Parameters
 from .offsets import gram_parts
 from .penalties import Ridge

@@ -16,10 +16,10 @@ import tensorly as tl
 
 from ..backend import Tensor, per_start, repeat_until
 from ..backend.primitives import eye, tiny
-from ..constraints.core_mask import CoreMask
+from ..constraints.fixed import CoreMask
 from ..data.offsets import CENTRED, MEAN, WHOLE, Projectors
 from ..tenalg.linalg import damping, inner, inverse_root
-from ..tenalg.mode_products import mode_product, multi_mode_product
+from ..tenalg.products import mode_product, multi_mode_product
 
 _STEPS = 8  # of conjugate gradients in one sweep
 

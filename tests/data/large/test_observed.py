@@ -17,7 +17,7 @@ from tlextras.decomposition import _parafac, _tucker
 from tlextras.decomposition.tensor_arguments import bind_all
 from tlextras.updates.cp import CP
 from tlextras.updates.model import Parameters
-from tlextras.updates.observed_cells import ObservedSweep
+from tlextras.updates.sweeps import ObservedSweep
 from tlextras.updates.tucker import Tucker
 
 SHAPE = (9, 8, 4)

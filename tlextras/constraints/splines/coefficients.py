@@ -14,9 +14,8 @@ from ...backend.primitives import eigh, eye, tiny
 from ...tenalg.curves import CurveBasis
 from ...tenalg.linalg import inverse_root, mean_last, row_pairs, solve_gram
 from ..interface import Constraint
-from ..nnls import nnls
 from ..order import SinglePeak
-from ..regression import Regression
+from ..regression import Regression, nnls
 
 
 def normal_equations(

@@ -17,9 +17,9 @@ import numpy as np
 
 from ...backend import Array
 from ...data.checks import some_of
-from ...data.levels import as_times, find_levels, read_levels
+from ...data.labels import as_times, find_levels, read_levels
+from ...data.rows import Spans
 from ...data.sets import Sets
-from ...data.spans import Spans
 from ...exceptions import warn
 from .bases import n_unpenalised
 from .choice import default_candidates

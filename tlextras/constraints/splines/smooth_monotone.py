@@ -13,14 +13,12 @@ from typing import Any, Self
 import numpy as np
 
 from ...data.checks import check_flag, is_sequence
-from ..groups import Groups
 from ..interface import Constraint, ModeData
-from ..order import Isotonic
-from .bases import i_splines
+from ..order import Groups, Isotonic
+from .bases import as_numbers, i_splines, read_period
 from .choice import settled
 from .coefficients import Cone, Subspace, UnimodalSpline
 from .spline import Spline
-from .times import as_numbers, read_period
 
 
 @dataclass(frozen=True, eq=False, repr=False)

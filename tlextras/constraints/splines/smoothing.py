@@ -14,12 +14,12 @@ import tensorly as tl
 from scipy.optimize import isotonic_regression
 
 from ...backend import HOST, Array, Tensor, map_arrays, on_host
+from ...backend.control import moveaxis, precisely, untraced
 from ...backend.primitives import highest
-from ...backend.tracing import moveaxis, precisely, untraced
 from ...data.cells import Cells, read_cells, returned_like
 from ...data.checks import is_sequence, some_of
-from ...data.containers import is_labelled
 from ...data.dense import Dense
+from ...data.labels import is_labelled
 from ...data.offsets import other_axes
 from ...data.traced import Traced
 from ...exceptions import warn
@@ -27,11 +27,11 @@ from ...tenalg.curves import CurveBasis
 from ..combining import combined
 from ..interface import ModeData
 from ..regression import Regression
+from .bases import as_numbers, read_times
 from .choice import default_candidates, leave_one_out
 from .fibres import fit_fibres, for_each_fibre
 from .smooth_monotone import Monotone, Smooth
 from .spline import WILD, Spline
-from .times import as_numbers, read_times
 
 _FAR, _SHORT = 1.0, 2.0  # a fibre's curve is evaluated far from its data, or not fixed
 _NEGLIGIBLE = 1000  # penalty from which a curve is not worth its place in many solves

@@ -15,13 +15,7 @@ from ...exceptions import warn
 from ...tenalg.curves import CurveBasis
 from ..interface import Constraint, ModeData
 from . import bases
-from .times import (
-    as_numbers,
-    length_of,
-    on_scale_of,
-    read_times,
-    read_times_per_set,
-)
+from .bases import as_numbers, length_of, on_scale_of, read_times, read_times_per_set
 
 RICH = 100  # knots that a penalised spline takes, if it has so many times
 SPLINES_PER_DF = 2  # beyond which the penalty outweighs the data over tenfold

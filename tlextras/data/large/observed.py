@@ -26,8 +26,14 @@ from ...tenalg.linalg import kronecker_rows
 from .. import reductions
 from ..dense import Dense
 from ..limits import check_whole
-from ..offsets import Term, Terms, model_means, regress_on_terms
-from ..term_regression import MeanCurves, TermRegression
+from ..offsets import (
+    MeanCurves,
+    Term,
+    TermRegression,
+    Terms,
+    model_means,
+    regress_on_terms,
+)
 from .cell_list import CellList
 from .fibre_list import FibreList
 from .products import Bases, LargeArray

@@ -14,9 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from ...backend import HOST, Array, Tensor, fetch, on_host, with_batch
-from ...backend.products import sum_axes
-from ...tenalg.mode_products import Implicit, host_unfold, multi_mode_product
-from ...tenalg.mttkrp import diagonal_core, model_gram, right_hand_side
+from ...backend.primitives import sum_axes
+from ...tenalg.products import (
+    Implicit,
+    diagonal_core,
+    host_unfold,
+    model_gram,
+    multi_mode_product,
+    right_hand_side,
+)
 from ..dense import Dense, model_values
 from ..limits import check_whole, is_small
 from ..offsets import Term, Terms, centred_parts, other_axes

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...backend import Array
 from ...tenalg.linalg import largest_entry_signs, signs_of
-from ...updates.sca.factor_constraints import Updater, Updaters
-from ...updates.sca.five_models import VARIANTS
+from ...updates.sca.sca_t3 import VARIANTS
+from ...updates.sca.step2_tucker2 import Updater, Updaters
 
 _PLAIN = Updaters.plain(True)
 

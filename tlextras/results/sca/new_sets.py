@@ -7,32 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend import HOST, Array, Tensor, fetch, on_host
-from ...backend.tracing import as_floats, is_traced, precisely, untraced
+from ...backend.control import as_floats, is_traced, precisely, untraced
 from ...constraints import NonNegative, Spline
 from ...constraints.combining import has_floor
 from ...constraints.splines.sets import for_new_sets, spans_of
-from ...data.rows import Rows
+from ...data.rows import Rows, projected_on
 from ...data.sets import Sets, check_rows, read_sets
-from ...data.spans import projected_on
 from ...data.traced import Traced
 from ...exceptions import ConvergenceWarning, warn
-from ...search.sca.constrained_scores import start_from
 from ...search.sca.perturbations import best_weights
+from ...search.sca.search import start_from
 from ...solver import N_ITER_MAX, TOL, Options, Run, Status, run_als
 from ...tenalg.linalg import solve_gram, symmetric_root
-from ...updates.sca.factor_constraints import Updater, Updaters
-from ...updates.sca.five_models import VARIANTS, Structure
 from ...updates.sca.parafac2_admm import PARAFAC2Sweep
 from ...updates.sca.sca_p import SCAPSweep
-from ...updates.sca.sca_t3 import SCAT3Sweep
-from ...updates.sca.sets import Stack
-from ...updates.sca.smooth_sets import stack_of
-from ...updates.sca.solution import Solution
+from ...updates.sca.sca_t3 import VARIANTS, SCAT3Sweep, Structure
+from ...updates.sca.sets import Solution, Stack, stack_of
+from ...updates.sca.step2_tucker2 import Updater, Updaters
 from ..other_levels import check_new_shape
 from ..scores import Prior, score_rows, scoring_map
 from .identification import Parts, with_set_signs
 from .report import recentred
-from .scores import orthonormal_bases, scores_of
+from .rescaling import orthonormal_bases, scores_of
 
 
 class Scored(NamedTuple):

@@ -11,16 +11,16 @@ from ...backend import (
     compiled,
     fetch,
 )
+from ...data.rows import interpolated
 from ...data.sets import Sets
-from ...data.spans import interpolated
-from ...updates.sca.factor_constraints import Updaters
-from ...updates.sca.five_models import Structure
+from ...updates.sca.sca_t3 import Structure
 from ...updates.sca.sets import Stack
+from ...updates.sca.step2_tucker2 import Updaters
+from ..diagnostics.marks import warn_if_vanished
+from ..diagnostics.unobserved import wild_rows
 from ..fit import FrozenDict
-from ..marks import warn_if_vanished
 from .identification import Parts
-from .partial_rows import wild_rows
-from .scores import scores_of
+from .rescaling import scores_of
 
 
 def recentred(

@@ -11,20 +11,17 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from ...backend import Array, Placement, Tensor, fetch, to_host
 from ...constraints import Constraint, Smooth
 from ...constraints.splines.sets import times_of_rows
-from ...data.large.block_rows import rows_of
+from ...data.large.blocks import rows_of
 from ...data.large.outputs import lazy_scores
-from ...data.rows import Chunks, Rows
-from ...data.spans import interpolated
+from ...data.rows import Chunks, Rows, interpolated
 from ...exceptions import DegeneracyWarning, warn
-from ...updates.sca.five_models import VARIANTS, Structure
+from ...updates.sca.sca_t3 import VARIANTS, Structure
+from ..counting import count_held, count_sca_parameters
+from ..diagnostics.unobserved import Support, wild_rows
 from ..fit import Fit, FrozenDict, Labelled, largest_terms, warn_if_degenerate
-from ..unobserved import Support
-from .arrays import labelled_arrays
-from .counting import count_held, count_sca_parameters
+from .export import as_parafac2_tensor, labelled_arrays
 from .identification import Parts
 from .new_sets import score_sets, traced_scores
-from .parafac2_tensor import as_parafac2_tensor
-from .partial_rows import wild_rows
 
 
 def _host(tensor: Tensor) -> Array:

@@ -23,9 +23,9 @@ from ...backend import (
 )
 from ...backend.primitives import eigh
 from ...tenalg.linalg import largest_entry_signs, signs_of, symmetric_root
-from ...updates.sca.factor_constraints import Updater, Updaters
 from ...updates.sca.sca_t3 import SCAT3Sweep
-from ...updates.sca.solution import Solution
+from ...updates.sca.sets import Solution
+from ...updates.sca.step2_tucker2 import Updater, Updaters
 from ..starts import sign_preference
 
 

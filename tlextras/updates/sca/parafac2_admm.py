@@ -14,17 +14,15 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import HOST, Cost, Tensor, per_start
-from ...backend.costs import CELL, DECOMPOSITION
+from ...backend.placement import CELL, DECOMPOSITION
 from ...backend.primitives import eye, solve, tiny
 from ...constraints import Constraint
 from ...solver import Options, Run, Status, Step, Sweep
 from ...solver.stopping import HORIZON
-from ...tenalg.linalg import diagonal, inner, row_norms
-from ...tenalg.orthonormal import polar
-from .factor_constraints import Updaters
-from .sets import Stack
-from .solution import stacked_sets
+from ...tenalg.linalg import diagonal, inner, polar, row_norms
+from .sets import Stack, stacked_sets
 from .step1_scores import times_loadings
+from .step2_tucker2 import Updaters
 
 _GAP = 0.03  # times the root of ``tol``. With the default, that is 1e-6
 _INNER_STEPS = 3  # of ADMM in each sweep

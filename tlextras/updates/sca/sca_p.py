@@ -7,14 +7,13 @@ with missing cells or constrained loadings.
 from math import prod
 
 from ...backend import HOST, Cost, Tensor
-from ...backend.costs import CELL
+from ...backend.placement import CELL
 from ...solver import Step, Sweep
 from ...tenalg.linalg import diagonal, inner, solve_gram
-from ...tenalg.mode_products import apply_rows
-from .factor_constraints import Updaters
-from .sets import Stack
-from .solution import Solution, stacked_sets
+from ...tenalg.products import apply_rows
+from .sets import Solution, Stack, stacked_sets
 from .step1_scores import times_loadings
+from .step2_tucker2 import Updaters
 
 
 class SCAPSweep(Sweep):

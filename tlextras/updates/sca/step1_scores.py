@@ -14,12 +14,12 @@ from typing import Self
 import tensorly as tl
 
 from ...backend import Tensor, compiled
-from ...backend.products import matmul_entrywise
+from ...backend.primitives import matmul_entrywise
 from ...tenalg import jacobi
 from ...tenalg.jacobi import transposed
-from ...tenalg.mode_products import dot_rows
-from ...tenalg.orthonormal import partial_polar
-from .solution import stacked_sets
+from ...tenalg.linalg import partial_polar
+from ...tenalg.products import dot_rows
+from .sets import stacked_sets
 
 
 def times_loadings(sets: Tensor, loadings: Tensor) -> Tensor:

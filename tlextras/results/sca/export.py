@@ -1,13 +1,16 @@
-"""The arrays of an SCA fit with their dimensions, for `to_xarray`."""
+"""An SCA fit in other forms: as labelled arrays, and as TensorLy's PARAFAC2."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor
 
-from ...backend import Array, to_host
+from ...backend import HOST, Array, Tensor, compiled, fetch, on_host, to_host
 from ...data.labels import Labels, unused
-from ...updates.sca.five_models import VARIANTS
+from ...tenalg.linalg import polar, row_norms, symmetric_root
+from ...updates.sca.sca_t3 import VARIANTS
 from ..fit import Labelled
 
 
@@ -80,3 +83,34 @@ def _joined(vectors: Any) -> Array | None:
     """Join a vector for each set, if all have one of the same kind."""
     kinds = {None if each is None else each.dtype.kind for each in vectors}
     return None if None in kinds or len(kinds) != 1 else np.concatenate(vectors)
+
+
+def as_parafac2_tensor(fit: Any) -> Parafac2Tensor:
+    """Return the model in the input's units. Each factor has columns of length one."""
+    parts, place = fit.parts(), fit.placement
+    root = HOST.run(symmetric_root, fetch(fit.score_covariances).mean(0))
+    weights = parts.weights * np.sqrt(fit.n_obs)[:, None]
+    factors = weights, root, parts.loadings * fetch(fit.scales)[:, None]
+    lengths = [row_norms(each.T) for each in factors]
+    pairs = zip(factors, lengths, strict=True)
+    units = [each / np.where(length > 0, length, 1) for each, length in pairs]
+    site = place.for_work(sum(fit.n_obs) * len(root))
+    sets = zip(fit.scores, fit.mask or [None] * len(weights), strict=True)
+    projections = [site.run(_projection, a, mask, root) for a, mask in sets]
+    # TensorLy checks the projections more strictly than float32 allows.
+    with on_host():
+        found = Parafac2Tensor((None, units, [np.eye(len(root))] * len(weights)))
+    found.shape = tuple((len(each), len(parts.loadings)) for each in projections)
+    found.weights = place.put(np.prod(lengths, 0))
+    found.factors, found.projections = (
+        [*map(place.put, a)] for a in (units, projections)
+    )
+    return found
+
+
+@compiled
+def _projection(scores: Tensor, mask: Tensor | None, root: Tensor) -> Tensor:
+    """Return the P_k for which P_k H is nearest to the scores of the rows with data."""
+    if mask is not None:
+        scores = tl.where(mask.any(1)[:, None], scores, 0.0)
+    return polar(scores @ root)

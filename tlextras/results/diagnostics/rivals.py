@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..backend import Array
-from ..solver import RIVAL, Run, Status, group_runs
-from ..updates.model import Model, Parameters
+from ...backend import Array
+from ...solver import RIVAL, Run, Status, group_runs
+from ...updates.model import Model, Parameters
 
 ALIKE = 0.95  # the congruence from which components are commonly read as equal
 

@@ -1,9 +1,16 @@
-"""Answer a keyword of TensorLy's functions with its equivalent here."""
+"""Checks that several models share: of ranks, core masks and TensorLy's keywords."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
+from math import prod
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from ..backend import Array
+from ..data.checks import read_flags
+from ..data.limits import MAX_CORE, MAX_SYSTEM
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -50,6 +57,47 @@ _OF_SETS = {
     'which are "set_weights", "scores" and "loadings"',
     "normalize_factors": f"{_LEAVE}: fit.decomposition has factors of unit columns",
 }
+
+
+def check_products(
+    ranks: Sequence[int], names: Sequence[str], checked: Sequence[int]
+) -> None:
+    """Refuse a rank above the product of the others, which no core can use."""
+    for mode in checked:
+        others = prod(ranks) // ranks[mode]
+        if ranks[mode] > others:
+            raise ValueError(
+                f"The rank of {names[mode]} must be from 1 to {others}, the product of "
+                f"the other ranks, but is {ranks[mode]}. More would fit no better."
+            )
+    if prod(ranks) > MAX_CORE:
+        raise ValueError(
+            f"rank asks for a core of shape {tuple(ranks)}, and at most {MAX_CORE:,} "
+            "entries are accepted. Lower the ranks."
+        )
+
+
+def read_core_mask(core_mask: Any, ranks: Sequence[int]) -> Array | None:
+    """Return the mask as read-only booleans, or None if it holds nothing at zero."""
+    if core_mask is None:
+        return None
+    mask = read_flags(core_mask, tuple(ranks), "core_mask")
+    if mask.all():
+        return None
+    for mode in range(mask.ndim):
+        used = np.moveaxis(mask, mode, 0).reshape(mask.shape[mode], -1).any(1)
+        if not used.all():
+            raise ValueError(
+                f"core_mask holds all of component {used.argmin()} of its axis {mode} "
+                "at zero. Free one of its entries, or lower that rank."
+            )
+    if mask.sum() > MAX_SYSTEM:
+        raise ValueError(
+            f"core_mask frees {mask.sum()} entries, and at most {MAX_SYSTEM} are "
+            "accepted. Free fewer, or omit it."
+        )
+    mask.flags.writeable = False
+    return mask
 
 
 def refuse_tensorly_keywords(function: Any, keywords: Iterable[str]) -> None:

@@ -1,0 +1,1 @@
+"""What may be wrong with a solution, and the marks and warnings that say so."""
