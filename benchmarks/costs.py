@@ -68,7 +68,7 @@ def costs(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
         )
         smooth = partial(fitter, constraints={2: tlx.Smooth(n_knots=10)})
         yield (
-            f"{name} sweep with Smooth / plain, {size}^3",
+            f"{name} sweep with Smooth of 10 knots / plain, {size}^3",
             sweep(smooth, data) / plain,
         )
         yield (

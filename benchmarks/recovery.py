@@ -4,7 +4,6 @@ The designs are in `tests/untidy.py`, where a quick part of them is tested.
 """
 
 import sys
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -29,23 +28,28 @@ def ratios(cell: untidy.Curves) -> list[float]:
     cases = [(cell, seed) for seed in range(options.seeds)]
     found = in_parallel(outcomes, cases, options.jobs)
     medians = np.median(found[..., :3], axis=0)
-    pairs = np.transpose([medians[0] / medians[1], medians[0] / medians[2:].min(0)])
+    plain, fixed = medians[0] / medians[1], medians[0] / medians[2:].min(0)
+    numbers = [plain[0], fixed[0], plain[1], medians[0, 2]]
     observed, _, everywhere, _, marked = found[:, 0].T
     wild = everywhere > 0.5 + 2 * observed
     if options.cells:
-        print(tuple(cell), pairs.round(2).tolist(), file=sys.stderr)
-    return [*pairs.ravel(), wild.sum(), (wild & (marked > 0)).sum()]
+        print(tuple(cell), np.round(numbers, 2).tolist(), file=sys.stderr)
+    return [*numbers, wild.sum(), (wild & (marked > 0)).sum()]
 
 
-def knot_rows() -> list[list]:
-    """Return the worst cell's ratios for each pattern of visits."""
+def smoothing_rows() -> list[list]:
+    """Return the worst cell's ratios for each pattern of visits or of times."""
+
+    def row_of(cell: untidy.Curves) -> str:
+        return cell.visits if cell.spacing == "even" else f"times: {cell.spacing}"
+
     rows, cells = [], untidy.curve_cells()
-    cells.sort(key=lambda cell: untidy.VISITS.index(cell.visits))
-    for visits, group in groupby(cells, key=lambda cell: cell.visits):
-        found = np.array([*map(ratios, group)])
-        worst, (wild, marked) = found[:, :6].max(0), found[:, 6:].sum(0)
-        pairs = (f"{a:.2f}, {b:.2f}" for a, b in worst.reshape(3, 2))
-        rows.append([visits, len(found), *pairs, f"{marked:.0f} of {wild:.0f}"])
+    for name in dict.fromkeys(map(row_of, cells)):
+        found = np.array([ratios(cell) for cell in cells if row_of(cell) == name])
+        plain, fixed, curves, everywhere = found[:, :4].max(0)
+        wild, marked = found[:, 4:].sum(0)
+        numbers = (f"{each:.2f}" for each in (plain, fixed, curves, everywhere))
+        rows.append([name, len(found), *numbers, f"{marked:.0f} of {wild:.0f}"])
     return rows
 
 
@@ -78,8 +82,9 @@ if __name__ == "__main__":
         f"{__doc__} --table 1 to 3 makes one; --cells 1 lists all.", **defaults
     )
     if options.table in (0, 1):
-        errors = "observed cells", "curves", "all cells"
-        print_table(["visits", "conditions", *errors, "wild fits marked"], knot_rows())
+        header = ["design", "conditions", "observed / plain", "observed / fixed knots"]
+        header += ["curves / plain", "all cells", "wild fits marked"]
+        print_table(header, smoothing_rows())
     if options.table in (0, 2):
         print_table(["kind", *SIZES], map(weak_row, untidy.WEAK_KINDS))
     if options.table in (0, 3):

@@ -13,7 +13,7 @@ TUCKER_SHAPES = (*CP_SHAPES, (10, 20, 20), (10, 20, 50), (30, 20, 20), (30, 20, 
 TUCKER_RANKS = ((2, 2, 2), (2, 4, 2), (2, 2, 4), (4, 4, 4))
 NOISES = (0.02, 0.26, 0.5)
 CONDITIONS = {2: (2, 6), 4: (6, 42)}
-SPLINES = (None, {2: tlx.Smooth()}, {2: tlx.Smooth(n_knots=3)})
+SPLINES = (None, {2: tlx.Smooth(n_knots="cv")}, {2: tlx.Smooth(n_knots=3)})
 PAPER = {
     "CP": ((348, 3, 43, 86), (348, 3, 40, 89)),
     "Tucker": ((811, 7, 63, 79), (808, 10, 62, 80)),

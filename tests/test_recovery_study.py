@@ -25,11 +25,13 @@ pytestmark = [
         Curves("bells", 0.03, "8 visits"),
         Curves(visits="15 visits", model="weights"),
         Curves(model="unequal components"),
+        Curves("peak", 0.03, n_times=40, spacing="log-spaced"),
+        Curves("bells", 0.5, "15 visits", n_times=40, spacing="by day"),
     ],
     ids=lambda cell: "-".join(map(str, cell)),
 )
-def test_default_knots_rival_none_and_the_best(cell):
-    fixed = [tlx.Smooth(n_knots=count) for count in (4, 8, 13, 20, 29)]
+def test_the_default_rivals_no_spline_and_the_best_knots(cell):
+    fixed = [tlx.Smooth(n_knots=count) for count in untidy.FIXED_KNOTS]
     default, plain, *others = (
         np.median([cell.outcome(seed, spline).observed for seed in range(3)])
         for spline in (tlx.Smooth(), None, *fixed)

@@ -158,7 +158,8 @@ def test_from_a_file_to_a_figure():
         15,
         15,
     ]
-    fit = tlx.tucker(X, (2, 2, 1), constraints={"week": tlx.Smooth()}, random_state=0)
+    rules = {"week": tlx.Smooth(n_knots="cv")}
+    fit = tlx.tucker(X, (2, 2, 1), constraints=rules, random_state=0)
     assert fit.fit_percent == pytest.approx(96.1816, abs=0.005)
     assert [axes.get_xlabel() for axes in tlx.plot.components(fit).axes] == [
         "pupil",

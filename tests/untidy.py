@@ -78,7 +78,7 @@ class Outcome(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """One cell of the study of smoothing. The noise is over the spread of the signal."""
+    """One cell of the study of smoothing. The noise is over the signal's spread."""
 
     shape: str = "bells"
     noise: float = 0.5

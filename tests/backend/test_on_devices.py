@@ -49,7 +49,7 @@ def preprocessing(x, put, path):
 
 def constraints(x, put, path):
     known = tlx.Fixed(np.where(np.eye(5, 2), 0, np.nan))
-    yield cp(x, constraints={0: FLOOR, 1: PEAK, 2: tlx.Smooth()}).weights
+    yield cp(x, constraints={0: FLOOR, 1: PEAK, 2: tlx.Smooth(n_knots="cv")}).weights
     yield cp(x, constraints={0: tlx.Sparse(3), 1: known, 2: tlx.Monotone()}).weights
     means = {0: tlx.Orthogonal(), 2: tlx.Smooth(n_knots=2, offsets=True)}
     yield cp(x, constraints=means, offsets=[2]).offsets[(2,)]
@@ -58,6 +58,18 @@ def constraints(x, put, path):
     yield tucker(x, constraints={"core": FLOOR}, offsets=[1]).to_tensor()
     yield tucker(x, core_mask=np.arange(8).reshape(2, 2, 2) % 3 > 0).to_tensor()
     yield tucker(put(WHOLE), compress=True).core
+
+
+def penalties(x, put, path):
+    """The data have one component, and a second one would depend on rounding."""
+    options = {"rank": 1, "offsets": [2], **QUICK}
+    fit = tlx.parafac(x, constraints={2: tlx.Smooth(offsets=True)}, **options)
+    yield from (fit.to_tensor(), fit.predict(x).upper, fit.transform(x))
+    yield tlx.tucker(put(WHOLE), constraints={2: tlx.Smooth()}, **options).to_tensor()
+    rules = {2: [tlx.Smooth(df=4), FLOOR]}
+    yield tlx.tucker(x, 1, constraints=rules, ridge=0.1, **QUICK).to_tensor()
+    rules = {"loadings": tlx.Smooth(), "scores": tlx.Smooth(df=3)}
+    yield tlx.sca(x, 1, model="ind", center=False, constraints=rules, **QUICK).loadings
 
 
 def results(x, put, path):
@@ -116,7 +128,7 @@ def selection(x, put, path):
 
 
 each_tour = pytest.mark.parametrize(
-    "tour", [preprocessing, constraints, results, sets, more_sets, selection]
+    "tour", [preprocessing, constraints, penalties, results, sets, more_sets, selection]
 )
 
 

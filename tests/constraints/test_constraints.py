@@ -220,7 +220,7 @@ def test_undetermined_curves_are_never_silent(rng):
     ("options", "word"),
     [
         ({"n_knots": 1}, "n_knots"),
-        ({"n_knots": "auto"}, "n_knots"),
+        ({"n_knots": "many"}, "n_knots"),
         ({"degree": -1}, "degree"),
         ({"knots": "even"}, "knots"),
         ({"knots": [3, 1]}, "knots"),

@@ -108,6 +108,7 @@ def test_bounds_do_not_change_the_fit(logistic, kind):
     assert error(wide, truth) < 0.015
 
 
+@pytest.mark.long
 def test_intervals_hold_where_visits_get_rare():
     days, hits = np.arange(100.0), []
     rules = {1: tlx.Smooth(days, offsets=True)}
@@ -138,6 +139,7 @@ def test_float32_chooses_as_float64_does(seed):
 
 
 @pytest.mark.filterwarnings("ignore::tlextras.DegeneracyWarning")
+@pytest.mark.long
 def test_free_offsets_with_most_visits_missing():
     times, ratios = np.linspace(0, 10, 40), []
     for seed in range(10):

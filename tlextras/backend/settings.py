@@ -1,4 +1,4 @@
-"""Settings that hold for a block of code: ours, other libraries', and in workers."""
+"""Our settings and those of other libraries, for a block of code or a worker."""
 
 import os
 import sys

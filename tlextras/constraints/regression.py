@@ -76,7 +76,7 @@ class Regression(NamedTuple):
         return Regression(cross, gram + penalty, means, levels, roughness)
 
     def of_step(self, factor: Tensor, row: slice) -> "Regression":
-        """Return the problem for the change of one component, with the others held."""
+        """Return the problem for the change of some components, with others held."""
         return self._within(self.descent(factor, row), row)
 
     def of_some(self, factor: Tensor, rows: Tensor, others: Tensor) -> "Regression":

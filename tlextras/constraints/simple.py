@@ -45,11 +45,12 @@ class NonNegative(Constraint):
         if current.shape[1] <= _GRADIENT_STEPS:
             return super().update(current, regression)
         step = regression.gradient_step(current)
-        ahead = current
+        previous = current
         for count in range(_GRADIENT_STEPS):
-            previous = current
-            current = self.project(step.cross + step.apply(ahead))
-            ahead = current + count / (count + 3) * (current - previous)
+            ahead = current
+            if count > 1:  # the first two steps have no momentum
+                ahead = current + (count - 1) / (count + 2) * (current - previous)
+            previous, current = current, self.project(step.cross + step.apply(ahead))
         return current
 
     def cost(self, rank: int, size: int) -> Cost:

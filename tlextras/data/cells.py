@@ -1,4 +1,4 @@
-"""Read an input array once: its values, its missing cells and where it lives."""
+"""Read an input array once: its values, gaps and cell weights, and where it lives."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

@@ -1,7 +1,7 @@
 """Settle the constraints of a CP or Tucker fit, and remove any mean curves.
 
-With gaps, the curves that tell how smooth a mode is are not at hand. So a quick fit with
-the same ranks finds them, and chooses anew from its own normal equations.
+With gaps, the curves that tell how smooth a mode is are not at hand. So a quick fit
+with the same ranks finds them, and chooses anew from its own normal equations.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +34,7 @@ def modes_with_mean_curves(
     return smooth & {mode for term in terms for mode in term}
 
 
-def settled(
+def resolve_constraints(
     problem: Problem,
     ranks: Sequence[int | None],
     independent: bool,
@@ -75,7 +75,7 @@ def _with_shared_curves(
     views: Mapping[int, ModeData],
     model_for: Callable[[Problem], Model],
 ) -> dict[int, ModeData]:
-    """Alternate a quick fit without inequalities with the choice of each open ``df``."""
+    """Alternate a quick fit without inequalities with the choice of each ``df``."""
     current, open_splines = {}, {}
     for mode, spline in splines.items():
         if spline.is_chosen:
@@ -91,8 +91,7 @@ def _with_shared_curves(
             )
         current[mode] = with_free_coefficients(spline).resolve(views[mode])
     site = problem.data.site_for(problem.placement)
-    # One start is enough where the gaps can be imputed.
-    n_starts = 1 if problem.data.observed_share(0).mean() > 0.5 else 3
+    n_starts = 3 if problem.data.is_listed else 1  # others have an SVD start
     options = Options(n_starts, 50, 1e-3, np.random.default_rng(0), False, site)
     solution, found = None, {}
     for _ in range(_MOST_ROUNDS):

@@ -14,7 +14,7 @@ from ..data.checks import some_of
 from ..data.labels import Labels
 from ..data.offsets import read_terms
 from ..updates.model import Model, Problem
-from .splines import modes_with_mean_curves, settled, without_mean_curves
+from .splines import modes_with_mean_curves, resolve_constraints, without_mean_curves
 
 _UNREDUCED_WORK = 10**8  # listed cells times entries of the core
 
@@ -83,7 +83,7 @@ def constrained(
             )
     _check_slabs(problem)
     _check_unreduced(problem, ranks)
-    return settled(problem, ranks, independent, model_for)
+    return resolve_constraints(problem, ranks, independent, model_for)
 
 
 def offsets_alone(cells: Cells, fit: Any) -> list[Tensor]:

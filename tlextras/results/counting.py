@@ -1,8 +1,8 @@
 """The number of free parameters of a model.
 
-It is the dimension of the offsets plus the rank of the Jacobian of PM at a random
-point. A row of that Jacobian is the gradient of PM along a random outer product,
-which is cheap. Beyond a small size each further level adds the same number, so
+For an array, it is the dimension of the offsets plus the rank of the Jacobian of PM at
+a random point. A row of that Jacobian is the gradient of PM along a random outer
+product, which is cheap. Beyond a small size each further level adds the same number, so
 only small modes are ever formed.
 
 A set's model of rank m is an orthonormal basis of m columns times a root of its

@@ -1,4 +1,4 @@
-"""The factors of a fit: identities without their square, and their terms' squares."""
+"""A fit's factors, which may be large identities, and the sums of squares of terms."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce

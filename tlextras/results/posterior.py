@@ -154,7 +154,7 @@ def curve_variances(
             leverages += (mode not in term) * prod(offset.shape) / size
     shares, unit = fit._level_weights(smooth)
     spline.warn_if_wild(shares, as_numbers(times))
-    # Cross-validation may switch the penalty off, but the curves still bend no more than
+    # Cross-validation may switch the penalty off, but the curves still bend only as
     # they were seen to. Their roughness tells how much (Schall 1991).
     noise, stiffening = noise_variance(fit), 1.0
     if spline.is_penalised and fit.roughness:

@@ -170,8 +170,8 @@ class TensorFit(Fit):
         """Return the scores of new levels of a mode, by default by least squares.
 
         They are on the scale of that mode's factor, and have the same ``ridge`` and
-        roughness. Offsets that vary over the mode are estimated anew for each level. Of its
-        constraints, only non-negativity concerns single levels, and only it is applied.
+        roughness. Offsets that vary over the mode are estimated anew for each level. Of
+        its constraints, only non-negativity concerns single levels, and is applied.
 
         Parameters
         ----------
@@ -376,7 +376,7 @@ class TensorFit(Fit):
         return stored_weights(self.storage, self.shape, *given, site)
 
     def _level_weights(self, mode: int) -> tuple[Array, float]:
-        """Return the mean weight of each level's cells, and their largest as its unit."""
+        """Return the mean weight of each level's cells, and the unit of that."""
         seen, unit = self._seen(), 1.0
         if self.cell_weights is not None:
             unit = float(self.cell_weights.max())

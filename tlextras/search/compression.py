@@ -6,7 +6,7 @@ vectors. Where Q spans a factor and its gradient, the compressed tensor has the 
 of the data, so a stationary point of the one is a stationary point of the other.
 
 Real data have no gap in their spectrum, so no one compression is good enough. A round
-of recompression reads the data a few times, where every sweep would read them twice.
+of `Recompression` reads the data a few times, where every sweep would read them twice.
 
 With missing cells, let M0 be the present model, E its residuals, which are zero in
 those cells, and p the observed share. For a change D = M - M0 the loss is
@@ -15,8 +15,8 @@ those cells, and p the observed share. For a change D = M - M0 the loss is
 
 and the last term is about p ||D||^2 over all cells if the gaps are at random. With the
 step s = 1 / p that equals a constant plus ||M0 + s E - M||^2 / s. So the round fits the
-complete array M0 + s E, with s times the penalties. EM imputation has s = 1, which cannot
-raise the loss but gains less. The longer step can, so every round is checked.
+complete array M0 + s E, with s times the penalties. EM imputation has s = 1. It cannot
+raise the loss, but gains less. The longer step can, so every round is checked.
 
 The same serves complete data in single precision. There a sweep finds its loss as the
 difference of two large sums, and cannot see below 1e-7 of the data's sum of squares.

@@ -1,7 +1,7 @@
 """Run the starts of a CP or Tucker fit, by the strategy that suits it.
 
 The best solution is then finished in double precision if single precision has stopped
-it (`recompression`), and its residuals are searched for what all starts have missed
+it (`compression`), and its residuals are searched for what all starts have missed
 (`exchange`).
 """
 
@@ -69,7 +69,10 @@ class TensorSearch:
     def run(
         self, init: Parameters | None, swept: list[Run] | None = None
     ) -> tuple[Run, list[Run]]:
-        """Return the best run and all runs. Its `all_starts` may be ``swept``."""
+        """Return the best run and all runs.
+
+        ``swept`` are the runs of `all_starts`, if a batch of fits has swept them.
+        """
         runs: list[Run] = []
         if self.strategy.compress and init is not None:
             runs.append(self._continued(init))
@@ -154,7 +157,7 @@ class TensorSearch:
         return runs
 
     def _on_the_data(self, runs: list[Run]) -> list[Run]:
-        """Take swept starts to the levels of the data, and compressed ones to a minimum."""
+        """Express swept starts in the data's levels, and refine compressed ones."""
         if self.strategy.compress:
             runs = self.refinement.refine(runs, self._truncated.expand)
             for run in runs:

@@ -4,7 +4,7 @@
 - *Compressed*: the starts sweep a small tensor (`compression`), and the best minima go
   on with sweeps of the data.
 - *Recompressed*: before those sweeps, the data are compressed anew around the solution
-  for some rounds (`recompression`).
+  for some rounds.
 - *Out-of-core* is recompressed to the end, for data that cannot be swept.
 
 Of mostly missing data only the observed cells are listed, and those are swept directly.

@@ -49,8 +49,9 @@ class _State(NamedTuple):
 def _advance(
     sweep: Sweep, state: _State, n_sweeps: int, tol: Tensor | None
 ) -> tuple[_State, Tensor]:
-    """Take some sweeps. Also returns their losses, sizes and rests, (n_sweeps, 3, S).
+    """Take some sweeps. Also returns the history, (n_sweeps, 3, S).
 
+    That has the ``loss``, ``size`` and ``rest`` of the state after each sweep.
     With a positive ``tol``, the rest of the round is skipped once all are at rest.
     """
     noise = eps(sweep.total) * sweep.total

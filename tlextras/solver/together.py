@@ -1,4 +1,4 @@
-"""Sweep fits to different data as one batch, such as those to resamples."""
+"""Runs that are ready to be swept: by themselves, or with those of other data."""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Batched solves, roots, orthonormal bases and polar factors.
+"""Batched solves, roots, QR and polar factors. Matrices may be singular.
 
 Leading axes are batch axes. A factor is held with one component per *row*.
 

@@ -4,9 +4,9 @@ A tensor is (S, I_0, ..., I_N-1), or (1, ...) when all S starts share it. A shar
 tensor is multiplied by the factors of all starts at once, and is never copied.
 A factor is (S, R, I), with one component per row.
 
-For mode n it is X_(n) times the Khatri-Rao product of the other factors (Kolda & Bader
-2009, section 3.4). The modes are split into two groups, and one partial product with
-the data serves every mode of a group. That is a dimension tree of depth one.
+The MTTKRP of mode n is X_(n) times the Khatri-Rao product of the other factors (Kolda &
+Bader 2009, section 3.4). The modes are split into two groups, and one partial product
+with the data serves every mode of a group. That is a dimension tree of depth one.
 """
 
 from collections.abc import Sequence

@@ -95,7 +95,7 @@ class CP(Model):
     def with_best_factor(
         self, parameters: Parameters, mode: int, problem: Regression
     ) -> Parameters:
-        """Do so for the factor times the weights, which ``problem`` has left out."""
+        """Solve a regression for the factor times the weights, and split the two."""
         core, factors = parameters
         problem = self.penalised(problem, parameters, mode)
         core, factor, _ = self._solved(problem, core, factors, mode)

@@ -42,7 +42,7 @@ class Model(Node):
     diagonal = False  # whether the core is a vector of weights
     core_mask: CoreMask | None = None
     non_negative = False  # whether the core is
-    launches_per_mode: int  # of an update without offsets, which double them
+    launches_per_mode: int  # in one update; offsets double that
 
     def __init__(
         self,
@@ -157,7 +157,7 @@ class Model(Node):
         return linear and not self.non_negative
 
     def projectors_for(self, weights: Tensor | None) -> Projectors:
-        """Return those of P, or the identity: weighted data come without offsets."""
+        """Return the projectors that remove the offsets. Weighted data have none."""
         return self.projectors if weights is None else ((WHOLE,) * len(self.shape),)
 
     def grams(

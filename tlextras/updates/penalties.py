@@ -1,7 +1,7 @@
 """Penalties, which a CP or Tucker model adds to its loss.
 
-Each is a quadratic form in the core, and in each factor. So it only adds to the Gram
-matrices of the regressions, and ALS goes on as it is.
+Each is a quadratic form in the core, and in each factor. So every step of ALS is still
+a regression, with a term added to its normal equations.
 """
 
 from collections.abc import Iterator, Mapping
@@ -22,7 +22,8 @@ class Penalty(Node):
     TensorLy's functions and no branch on a value. Both get the ``model`` that is swept,
     and a ``solution`` of S starts: its ``core`` is (S, R) for CP, and its ``factors``
     are (S, R, I). The term must be a quadratic form in the model's values or in its
-    components, so that it has the unit of the loss.
+    components, so that it has the unit of the loss. ``regression.plus`` adds a matrix
+    over the components. A term that differs among levels goes into ``level_grams``.
 
     Parameters
     ----------
@@ -52,7 +53,7 @@ class Penalty(Node):
     def added_to(
         self, regression: Regression, model: Any, solution: Any, mode: int
     ) -> Regression:
-        """Add this term to the regression for a factor, which in CP holds the weights."""
+        """Add this term to the regression for a factor, in CP with its weights."""
         raise NotImplementedError(f"{type(self).__name__} must implement added_to.")
 
     def value(self, model: Any, solution: Any) -> Tensor:
@@ -74,7 +75,7 @@ class Penalty(Node):
 
 
 class Ridge(Penalty):
-    """The sum of squares of the separate terms, which for unit factors is the core's."""
+    """The sum of squares of the separate terms: for unit factors, the core's."""
 
     def on_core(self, model: Any, solution: Any, core: Tensor) -> Tensor:
         """Scale the core."""
@@ -108,7 +109,7 @@ class Roughness(Penalty):
     def _summands(self, parts: list[Any], solution: Any, skip: int) -> Iterator[list]:
         """Yield the `gram_parts` of each Kronecker product, one for each mode.
 
-        ``parts`` end as those of the loss and the penalty together.
+        Each such mode's roughness is then added to its entry of ``parts``, in place.
         """
         for mode, basis in self.bases.items():
             if mode != skip:
@@ -118,7 +119,7 @@ class Roughness(Penalty):
                 parts[mode] = tuple(map(sum, zip(parts[mode], rough, strict=True)))
 
     def on_core(self, model: Any, solution: Any, core: Tensor) -> Tensor:
-        """Multiply by Gram matrices as the loss does, but for one of roughness."""
+        """Multiply by the loss's Hessian, with C Omega C' in place of a mode's C C'."""
         parts = [gram_parts(factor, model.projectors) for factor in solution.factors]
         summands = self._summands(parts, solution, -1)
         return self.strength * sum(model.core_image(core, each) for each in summands)
@@ -136,7 +137,8 @@ class Roughness(Penalty):
             if of_means is not None:
                 of_means = self.strength * of_means
             if of_means is not None and regression.mean_gram is None:
-                # Levels with gaps cannot be centred. This touches it from above.
+                # With gaps, the regression has no matrix for the means. So they meet
+                # `gram` too, and a linear term restores the gradient: a majorisation.
                 means = mean_last(model.regressed(solution, mode))
                 cross = regression.cross + (gram - of_means) @ means
                 regression = regression._replace(cross=cross)

@@ -1,14 +1,4 @@
-"""The CP and Tucker updates with their data: complete, imputed, or as listed cells.
-
-The loss is sum w (x - m)^2, with weights w of at most one and 0 for a missing cell. At
-the present model m0, the plain sum of squares around w x + (1 - w) m0 majorises it, up
-to a constant. So an iteration on that imputed array cannot raise the loss (Kiers 1997,
-"Weighted least squares fitting using ordinary least squares algorithms").
-
-It minimises sum w (x - m - o)^2 over those cells, for the model m and the offsets o.
-Nothing is imputed. Each factor is one weighted regression, in which every level has the
-Gram matrix of its own cells, and so are the core and each offset term.
-"""
+"""The CP and Tucker updates with their data: complete, imputed, or as listed cells."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -108,7 +98,12 @@ class WithMeans(NamedTuple):
 class ImputingSweep(TensorSweep):
     """Impute the missing cells from the model, and update as for complete data.
 
-    That converges slowly where a slab is mostly missing. With ``weighted_step``, exact
+    The loss is sum w (x - m)^2, with weights w of at most one and 0 for a missing cell.
+    At the present model m0, the plain sum of squares around w x + (1 - w) m0 majorises
+    it, up to a constant. So this EM step cannot raise the loss (Kiers 1997, "Weighted
+    least squares fitting using ordinary least squares algorithms").
+
+    It converges slowly where a slab is mostly missing. With ``weighted_step``, exact
     regressions on the observed cells follow, for the factors and for the offsets.
     """
 
@@ -198,7 +193,12 @@ class WithOffsets(NamedTuple):
 
 
 class ObservedSweep(TensorSweep):
-    """One ALS iteration on a list of fibres."""
+    """One ALS iteration on the observed cells alone, as a list of fibres.
+
+    It minimises sum w (x - m - o)^2 over those, for the model m and the offsets o.
+    Nothing is imputed. Each factor is one weighted regression, in which every level has
+    the Gram matrix of its own cells, and so are the core and each offset term.
+    """
 
     def __init__(self, model: Model, data: Any) -> None:
         super().__init__(model, data)

@@ -165,7 +165,7 @@ class DemmlerReinsch(NamedTuple):
         return float((1 / (1 + strength * self.roughness)).sum())
 
     def log_strengths(self) -> tuple[float, float]:
-        """Return the logs of a penalty that does nothing, and one that leaves a line."""
+        """Return the logs of a strength that does nothing, and of the stiffest."""
         rough = self.roughness[self.roughness > 0]
         if not len(rough):
             return 0.0, 0.0
@@ -187,8 +187,8 @@ def demmler_reinsch(
 ) -> DemmlerReinsch:
     """Return the basis for times that are scaled to about the range from 0 to 1.
 
-    Of splines that have the same values at the times it holds the smoothest. With a knot
-    at each time, those are the natural splines.
+    Of splines that have the same values at the times it holds the smoothest. With a
+    knot at each time, those are the natural splines.
     """
     keys = times.tobytes(), weights.astype(float).tobytes(), knots.tobytes()
     return _demmler_reinsch(keys, degree, periodic)

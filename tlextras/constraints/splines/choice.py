@@ -1,8 +1,8 @@
 """Choose how smooth curves are: their degrees of freedom, or their number of knots.
 
 Timmerman (2001, equation 4.2) scores each fibre's own spline, and so does `smooth`. A
-model pools the fibres, so its few curves bear far more detail than one noisy fibre does.
-A fit therefore scores those shared curves, as they are before any smoothing. The scores
+model pools the fibres, so its few curves bear far more detail than one noisy fibre. A
+fit therefore scores those shared curves, as they are before any smoothing. The scores
 need a linear smoother, so they ignore any bounds on the coefficients.
 """
 
@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 import tensorly as tl
 
-from ...backend import HOST, Array, Tensor, fetch
+from ...backend import HOST, Array, Tensor, fetch, to_host
 from ...backend.primitives import eps, highest
 from ...data.checks import some_of
 from ...data.dense import Dense
@@ -31,6 +31,7 @@ Group = tuple[Array, Array, int]  # the weights of some curves, their values and
 _MOST_KNOTS = 1000  # among whose curves a choice is made
 _MOST_CURVES = 8  # of a fit, beyond which the weaker ones count as noise
 _ROBUST_MARGIN = 10  # by which the median scatter of curves may fall short of the mean
+_STEP = 0.3  # of the log of the strength, so that resamples often share a choice
 _MOST_FIBRES = 64  # with gaps, on which the degrees of freedom are chosen
 
 
@@ -138,22 +139,27 @@ def _curves_to_score(data: ModeData) -> tuple[Dense, float]:
     return curves, max(0, fibres.total - curves.total) / data.cells.size
 
 
-def _first_of_lowest(scores: Sequence[float], size: float, data: ModeData) -> int:
-    """Return the first score that differs from the lowest only by rounding."""
-    rounding = 1e3 * float(np.finfo(data.precision).eps) ** 2 + 1e-14
-    return int(np.argmax(np.array(scores) <= min(scores) + rounding * size))
+def _rounding(mean_square: float, data: ModeData) -> float:
+    """Return the variance that rounding alone gives values of some size."""
+    return mean_square * (1e3 * float(np.finfo(data.precision).eps) ** 2 + 1e-14)
+
+
+def _first_of_lowest(scores: Sequence[float] | Array, rounding: float) -> int:
+    return int(np.argmax(np.array(scores) <= min(scores) + rounding))
 
 
 def _best_df(spline: Spline, data: ModeData, shares: Array) -> float:
     """Cross-validate, with more knots as long as the choice comes near their number."""
     curves, noise = _curves_to_score(data)
     groups = _by_weights(curves)
+    least, most = 0.0, inf
     if noise < inf:
-        noise = _ROBUST_MARGIN * max(noise, _scatter(spline.scaled(), *groups[0][:2]))
+        scatter = _scatter(spline.scaled(), *groups[0][:2])
+        least, most = noise, _ROBUST_MARGIN * max(noise, scatter)
     count = RICH
     while True:
         tried = spline.with_df(2, count)
-        df = _cross_validated_df(tried, groups, noise, data, shares)
+        df = _cross_validated_df(tried, groups, (least, most), data, shares)
         richer = spline.with_df(2, 2 * count)
         is_enough = count > SPLINES_PER_DF * df or richer.n_knots == tried.n_knots
         if is_enough or richer.n_knots > _MOST_KNOTS:
@@ -162,17 +168,22 @@ def _best_df(spline: Spline, data: ModeData, shares: Array) -> float:
 
 
 def _cross_validated_df(
-    spline: Spline, groups: list[Group], noise: float, data: ModeData, shares: Array
+    spline: Spline,
+    groups: list[Group],
+    noises: tuple[float, float],
+    data: ModeData,
+    shares: Array,
 ) -> float:
     """Return the degrees of freedom with the lowest generalised cross-validation score.
 
-    That is N RSS / (N - df)^2 (Craven & Wahba 1979), pooled over the curves. It takes a
-    peak of one time for noise, since no other time predicts it. If the noise that it
-    finds is above the most that there can be, Mallows' Cp for that ``noise`` decides.
+    That is N RSS / (N - df)^2 (Craven & Wahba 1979), pooled over the curves. It is
+    Mallows' Cp with the noise estimated by the fit itself. So it can take a peak of one
+    time for noise, or noise for signal. If its estimate lies outside the least and the
+    most ``noises`` that there can be, Cp for the nearer of those decides.
     """
     typical = spline.demmler_reinsch(shares)
     weakest, strongest = typical.log_strengths()
-    strengths = np.exp(np.arange(strongest, weakest - 0.1, -0.1))
+    strengths = np.exp(np.arange(strongest, weakest - _STEP, -_STEP))
     squares, left, total, n_values = 0 * strengths, 0 * strengths, 0.0, 0
     for weights, values, count in groups:
         basis = spline.demmler_reinsch(weights)
@@ -186,8 +197,11 @@ def _cross_validated_df(
         left += count * (n_times - len(inside) + removed.sum(1))
         total, n_values = total + (values**2).sum(), n_values + count * n_times
     scores = n_values * squares / np.maximum(left, 1e-100) ** 2
-    best = _first_of_lowest(scores.tolist(), total / max(1, n_values), data)
-    if squares[best] > noise * max(left[best], 1):
+    rounding = _rounding(total / n_values, data)
+    best = _first_of_lowest(scores, rounding)
+    found = squares[best] / max(left[best], 1e-100)
+    noise = np.clip(found, *noises)
+    if abs(noise - found) > rounding:
         best = int(np.argmin(squares - 2 * noise * left))
     return round(typical.df(strengths[best]), 2)
 
@@ -263,7 +277,8 @@ def _best_n_knots(spline: Spline, data: ModeData, seen: Array) -> int:
             f"{len(candidates)} numbers of knots, so the curves may be too stiff. "
             'Use n_knots="auto", which suits any times.'
         )
-    return usable[_first_of_lowest(scores, curves.total / curves.size, data)].n_knots
+    rounding = _rounding(curves.total / curves.size, data)
+    return usable[_first_of_lowest(scores, rounding)].n_knots
 
 
 def leave_one_out(fibres: Dense, splines: Sequence[Spline]) -> list[float]:
@@ -275,27 +290,25 @@ def leave_one_out(fibres: Dense, splines: Sequence[Spline]) -> list[float]:
     """
     size, place = fibres.shape[0], fibres.placement
     is_complete = complete_fibres(fibres)
-    root = gappy = None
+    root, gappy = None, np.flatnonzero(~is_complete)
     if is_complete.any():
         values = fibres.values[:, place.put(np.flatnonzero(is_complete))]
         root = _centred_root(Dense(values, None, place))
-    if not is_complete.all():
-        index = place.put(np.flatnonzero(~is_complete))
-        gappy = Dense(fibres.values[:, index], fibres.weights[:, index], place)
-        counts = fetch((gappy.weights > 0).sum(0))
+    if len(gappy) and splines:
+        usable = ~to_host(_errors(fibres, gappy, splines[0]) == inf)
+        counts = fetch((fibres.weights > 0).sum(0))[gappy[usable]]
+        gappy = gappy[usable]
+    n_cells = size * is_complete.sum() + (counts.sum() if len(gappy) else 0)
     scores: list[float] = []
     n_barred = 0  # splines that only a short fibre rules out
     for spline in splines:
-        basis, shared, own = spline.curve_basis(), 0.0, 0.0
-        n_cells = size * is_complete.sum()
+        shared = own = 0.0
         if root is not None:
-            shared = _errors(root, basis).sum()
-        if gappy is not None and not scores:
-            counts = counts * np.isfinite(_errors(gappy, basis))
-        if gappy is not None and counts.any():
-            n_cells, own = n_cells + counts.sum(), inf
-            if len(basis.rows) < counts[counts > 0].min():
-                own = _errors(gappy, basis)[counts > 0].sum()
+            shared = float(_errors(root, np.arange(root.shape[1]), spline).sum())
+        if len(gappy) and spline.n_coefficients() >= counts.min():
+            own = inf
+        elif len(gappy):
+            own = float(_errors(fibres, gappy, spline).sum())
         scores.append(float((shared + own) / n_cells) if n_cells else inf)
         n_barred += own == inf and shared < inf
     if 2 * n_barred > len(scores) and min(scores) < inf:
@@ -307,10 +320,9 @@ def leave_one_out(fibres: Dense, splines: Sequence[Spline]) -> list[float]:
     return scores
 
 
-def _errors(fibres: Dense, basis: CurveBasis) -> Array:
-    """Return each fibre's sum of squared errors, or infinity if it needs every cell."""
-    errors, faults = for_each_fibre(_left_out, fibres, basis)
-    return np.where(faults, inf, fetch(errors))
+def _errors(fibres: Dense, chosen: Array, spline: Spline) -> Tensor:
+    """Return some fibres' sums of squared errors: infinite if one needs every cell."""
+    return for_each_fibre(_left_out, fibres, chosen, spline.curve_basis())[0]
 
 
 def _left_out(values: Tensor, weights: Tensor, basis: CurveBasis) -> tuple[Tensor, ...]:
@@ -322,4 +334,4 @@ def _left_out(values: Tensor, weights: Tensor, basis: CurveBasis) -> tuple[Tenso
     squares = errors * errors / tl.where(weights > 0, weights, inf)
     least = -highest(-complements)[:, 0]
     is_short = fits.is_short() | (least < eps(values) ** 0.5 + 10 * fits.rounding)
-    return squares.sum(1), is_short
+    return tl.where(is_short, inf, squares.sum(1)), is_short

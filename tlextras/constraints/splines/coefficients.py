@@ -1,10 +1,12 @@
 """The update of a factor C = B U, for a spline basis B and coefficients U.
 
-It minimises ||X - B U Z||^2 over U, where Z holds the rest of the model (Timmerman 2001,
-equation 4.4), plus any roughness that the regression has. Free coefficients give a
-`Subspace`. Non-negative ones give a `Cone`: of non-negative curves with B-splines, and
-of monotone curves with I-splines (section 4.3).
+It minimises ||X - B U Z||^2 over U, where Z holds the rest of the model (Timmerman
+2001, equation 4.4), plus any roughness that the regression has. Free coefficients give
+a `Subspace`. Non-negative ones give a `Cone`: of non-negative curves with B-splines,
+and of monotone curves with I-splines (section 4.3).
 """
+
+from math import ceil
 
 import numpy as np
 import tensorly as tl
@@ -16,6 +18,8 @@ from ...tenalg.linalg import inverse_root, mean_last, row_pairs, solve_gram
 from ..interface import Constraint
 from ..order import SinglePeak
 from ..regression import Regression, nnls
+
+_MOST_TOGETHER = 80  # bounded coefficients in one system
 
 
 def normal_equations(
@@ -147,18 +151,38 @@ class BoundedSpline(Constraint):
         return self.solve(current, regression, self.n_steps)
 
     def solve(self, current: Tensor, regression: Regression, n_steps: int) -> Tensor:
-        """Return the best allowed factor, if ``n_steps`` reach it."""
+        """Take ``n_steps`` towards the best allowed factor, for group after group."""
+        found, (n_starts, rank, _) = current @ self.dual, current.shape
+        count = self.n_together(rank)
+        for at in range(0, rank, count):
+            group = slice(at, at + count)
+            step = regression.of_step(found @ self.rows, group)
+            hessian, descent = normal_equations(step, self.rows, self.curvature)
+            start = found[:, group].reshape(n_starts, -1)
+            better = self.improved(start, hessian, descent, n_steps)
+            better = better.reshape(n_starts, -1, len(self.rows))
+            found = tl.concatenate([found[:, :at], better, found[:, at + count :]], 1)
+        return found @ self.rows
+
+    def n_together(self, rank: int) -> int:
+        """Return the number of components in a group."""
+        return 1
+
+    def improved(
+        self, start: Tensor, hessian: Tensor, descent: Tensor, n_steps: int
+    ) -> Tensor:
+        """Return better coefficients (S, n), from a start and its ``descent``."""
         raise NotImplementedError
 
     def workspace(self, rank: int, size: int) -> int:
         """Return the size of the normal equations."""
-        return rank * size + 4 * (rank * len(self.rows)) ** 2
+        return rank * size + 4 * (self.n_together(rank) * len(self.rows)) ** 2
 
 
 class Cone(BoundedSpline):
     """Combinations of a basis (I, m) whose ``bounded`` coefficients are not negative.
 
-    The coefficients of all components are found together, since one at a time
+    The coefficients of several components are found together, since one at a time
     converges slowly on so collinear a basis.
     """
 
@@ -171,18 +195,23 @@ class Cone(BoundedSpline):
         self.bounded, self.n_steps_alone = bounded, 10 * len(bounded)
         self.level = "non_negative" if bounded.all() else "free"
 
-    def solve(self, current: Tensor, regression: Regression, n_steps: int) -> Tensor:
+    def n_together(self, rank: int) -> int:
+        """Return as many as have a small system, since its cost is cubic."""
+        return min(rank, max(1, _MOST_TOGETHER // len(self.rows)))
+
+    def improved(
+        self, start: Tensor, hessian: Tensor, descent: Tensor, n_steps: int
+    ) -> Tensor:
         """Take exact active-set steps."""
-        n_starts, rank, _ = current.shape
-        hessian, linear = normal_equations(regression, self.rows, self.curvature)
-        start = (current @ self.dual).reshape(n_starts, -1)
-        bounded = tl.concatenate([self.bounded] * rank)
-        coefficients = nnls(hessian, linear, bounded, start, n_steps)
-        return coefficients.reshape(n_starts, rank, -1) @ self.rows
+        linear = descent + (hessian @ start[..., None])[..., 0]
+        bounded = tl.concatenate([self.bounded] * (start.shape[1] // len(self.rows)))
+        return nnls(hessian, linear, bounded, start, n_steps)
 
     def cost(self, rank: int, size: int) -> Cost:
-        """Count a solve in each step."""
-        return self.n_steps * Cost((rank * len(self.rows)) ** 3, 37)
+        """Count a solve in each step of each group."""
+        count = self.n_together(rank)
+        step = Cost((count * len(self.rows)) ** 3, 37)
+        return ceil(rank / count) * self.n_steps * step
 
 
 class UnimodalSpline(BoundedSpline):
@@ -206,19 +235,10 @@ class UnimodalSpline(BoundedSpline):
         found = super().update(current, regression)
         return regression.with_best_means(found) if self.level == "free" else found
 
-    def solve(self, current: Tensor, regression: Regression, n_steps: int) -> Tensor:
-        """Take steps in one component after another."""
-        found = current @ self.dual
-        for at in range(current.shape[1]):
-            step = regression.of_step(found @ self.rows, slice(at, at + 1))
-            equations = normal_equations(step, self.rows, self.curvature)
-            better = self._one_peak(found[:, at], *equations, n_steps)[:, None]
-            found = tl.concatenate([found[:, :at], better, found[:, at + 1 :]], 1)
-        return found @ self.rows
-
-    def _one_peak(
+    def improved(
         self, start: Tensor, hessian: Tensor, descent: Tensor, n_steps: int
     ) -> Tensor:
+        """Take steps under that bound."""
         bound = abs(hessian).sum(-1)
         bound = bound + 1e-6 * mean_last(bound) + tiny(bound)
 

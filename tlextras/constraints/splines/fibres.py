@@ -4,13 +4,24 @@ A fibre y with weights W gets the coefficients (Q W Q' + diag(e))^-1 Q W y, in a
 orthonormal basis Q whose rows have the roughness e.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from ...backend import HOST, Array, Tensor, compiled, fetch, padded_size, to_host
+from ...backend import (
+    HOST,
+    Array,
+    Placement,
+    Tensor,
+    compiled,
+    fetch,
+    map_arrays,
+    map_tuples,
+    padded_size,
+    to_host,
+)
 from ...backend.primitives import eps, eye, solve
 from ...data.dense import Dense
 from ...tenalg.curves import CurveBasis
@@ -57,45 +68,43 @@ def fit_fibres(values: Tensor, weights: Tensor, basis: CurveBasis) -> FibreFits:
 
 
 def for_each_fibre(
-    function: Callable, fibres: Dense, basis: CurveBasis, *rest: Any
-) -> tuple[Tensor, Array]:
-    """Call ``function(values, weights, basis, *rest)`` for columns, a batch at a time.
+    function: Callable, fibres: Dense, chosen: Array, basis: CurveBasis, *rest: Any
+) -> tuple[Tensor, Tensor]:
+    """Call ``function(values, weights, basis, *rest)`` for some columns, in batches.
 
     It returns a result and a number for each, which is zero unless that fibre is at
     fault. Float32 cannot tell a fibre that barely fixes its curve from one that does
     not, so those go to the host for a second opinion.
     """
-    place, count = fibres.placement, fibres.shape[1]
-    is_complete = complete_fibres(fibres)
-    groups = np.flatnonzero(is_complete), np.flatnonzero(~is_complete)
-    weights = None, fibres.weights
-    sizes = fibres.shape[0], fibres.shape[0] + len(basis.rows) ** 2
-    parts = []
-    for group, own, size in zip(groups, weights, sizes, strict=True):
-        step = max(1, _ENTRIES // size)
-        for at in range(0, len(group), step):
-            index = group[at : at + step]
-            with place.active():
-                padded = np.resize(index, padded_size(len(index)))
-            found = place.run(
-                _on_some, function, fibres.values, own, padded, basis, *rest
-            )
-            parts.append([each[: len(index)] for each in found])
-    places = np.argsort(np.concatenate(groups))
+    place, size, parts = fibres.placement, fibres.shape[0], []
+    step = max(1, _ENTRIES // (size + len(basis.rows) ** 2 * (not fibres.is_complete)))
+    arrays = fibres.values, fibres.weights
+    given = map_arrays(place.put, (basis, *rest))
+    for at in range(0, len(chosen), step):
+        index = chosen[at : at + step]
+        with place.active():
+            padded = np.resize(index, padded_size(len(index)))
+        found = place.run(_on_some, function, *arrays, padded, *given)
+        parts.append([each[: len(index)] for each in found])
+    found = [place.run(tl.concatenate, [*each]) for each in zip(*parts, strict=True)]
+    if place.dtype.itemsize == 8 or not found[1].any():
+        return found[0], found[1]
+    doubtful = np.flatnonzero(to_host(found[1]))
+    index = place.put(chosen[doubtful])
+    values, weights = fetch(map_tuples(lambda array: array[:, index], arrays))
+    few = Dense(values, weights, HOST)
+    anew = for_each_fibre(function, few, np.arange(len(doubtful)), basis, *rest)
+    places = np.arange(len(chosen))
+    places[doubtful] = len(chosen) + np.arange(len(doubtful))
     results, faults = (
-        place.run(_joined, each, places) for each in zip(*parts, strict=True)
+        joined(place, pair, places) for pair in zip(found, anew, strict=True)
     )
-    faults = np.array(to_host(faults))
-    doubtful = np.flatnonzero(faults)
-    if place.dtype.itemsize == 8 or not len(doubtful):
-        return results, faults
-    index = place.put(doubtful)
-    own = None if fibres.is_complete else fetch(fibres.weights[:, index])
-    few = Dense(fetch(fibres.values[:, index]), own, HOST)
-    anew, faults[doubtful] = for_each_fibre(function, few, basis, *rest)
-    places = np.arange(count)
-    places[doubtful] = count + np.arange(len(doubtful))
-    return place.run(_joined, [results, anew], places), faults
+    return results, faults
+
+
+def joined(place: Placement, parts: Sequence[Tensor], places: Array) -> Tensor:
+    """Join the results for several groups of fibres, and put them in order."""
+    return place.run(lambda each, at: tl.concatenate(each)[at], [*parts], places)
 
 
 def complete_fibres(fibres: Dense) -> Array:
@@ -113,7 +122,3 @@ def _on_some(
     weights = 1 + 0 * values[:1] if weights is None else weights[:, index].mT
     results, faults = function(values, weights, *rest)
     return results, faults + 0 * values[:, 0]
-
-
-def _joined(parts: list[Tensor], places: Tensor) -> Tensor:
-    return tl.concatenate(list(parts))[places]

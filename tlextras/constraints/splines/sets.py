@@ -5,7 +5,7 @@ All sets have the same number of knots. Each spreads them over its own times, un
 basis of all its rows, and so is not smoothed.
 
 The models fix the cross-products of the scores, which shrinking their rough parts would
-change. So here the penalty only orders the curves: a set keeps the ``df`` smoothest ones
+change. So here the penalty only orders the curves: a set keeps the ``df`` smoothest
 of its Demmler-Reinsch basis as they are, and drops the others.
 """
 

@@ -54,8 +54,8 @@ class Smooth(Spline):
         Give the coefficients, and so the whole curves, one peak in time.
     offsets : bool, default False
         Make the offset terms that vary over this mode splines too, with the same knots
-        and penalty, but free coefficients. With ``offsets=[("day", "measure")]`` in the fit, each
-        measure gets a smooth mean curve.
+        and penalty, but free coefficients. With ``offsets=[("day", "measure")]`` in the
+        fit, each measure gets a smooth mean curve.
     period : number or duration, optional
         The curves repeat after this time, and join smoothly. The knots span one period
         from the first time, and give ``n_knots - 1`` splines.

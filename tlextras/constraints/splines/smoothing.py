@@ -1,8 +1,8 @@
 """Smooth each fibre of the data by itself (Timmerman 2001, equation 4.6).
 
 That minimises ||X - B W||^2 and any roughness over the coefficients W, which may be
-bounded. With free ones, given knots and complete data, a fit to B W has the components of
-a fit to X under `Smooth` (equations 4.7 to 4.9).
+bounded. With free ones, given knots and complete data, a fit to B W has the components
+of a fit to X under `Smooth` (equations 4.7 to 4.9).
 """
 
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ import numpy as np
 import tensorly as tl
 from scipy.optimize import isotonic_regression
 
-from ...backend import HOST, Array, Tensor, map_arrays, on_host
+from ...backend import HOST, Array, Tensor, map_arrays, on_host, to_host
 from ...backend.control import moveaxis, precisely, untraced
 from ...backend.primitives import highest
 from ...data.cells import Cells, read_cells, returned_like
@@ -29,7 +29,7 @@ from ..interface import ModeData
 from ..regression import Regression
 from .bases import as_numbers, read_times
 from .choice import default_candidates, leave_one_out
-from .fibres import fit_fibres, for_each_fibre
+from .fibres import complete_fibres, fit_fibres, for_each_fibre, joined
 from .smooth_monotone import Monotone, Smooth
 from .spline import WILD, Spline
 
@@ -97,12 +97,7 @@ def smooth(
     if isinstance(spline, Monotone) and not spline.has_basis:
         curves, faults = _fit_order(fibres.with_nan().T, spline, times)
     else:
-        basis = spline.curve_basis()
-        if basis.roughness is not None and not fibres.is_complete:
-            kept = basis.roughness < _NEGLIGIBLE
-            basis = CurveBasis(basis.rows[kept], basis.roughness[kept], basis.leading)
-        wanted = spline.evaluate(basis.rows.T, times).T
-        curves, faults = for_each_fibre(_curves, fibres, basis, wanted)
+        curves, faults = _fit_free(fibres, spline, times)
         if not spline.linear:
             curves = spline.evaluate(_bounded(fibres, spline).T, times).T
     short, wild = faults == _SHORT, faults == _FAR
@@ -223,6 +218,29 @@ def _fit_order(fibres: Array, spline: Monotone, at: Array) -> tuple[Array, Array
     return curves, _SHORT * empty
 
 
+def _fit_free(fibres: Dense, spline: Spline, at: Array) -> tuple[Tensor, Array]:
+    """Return the curves (n, T) with free coefficients, and each fibre's fault."""
+    is_complete, basis = complete_fibres(fibres), spline.curve_basis()
+    wanted = spline.evaluate(basis.rows.T, at).T
+    complete, gappy = np.flatnonzero(is_complete), np.flatnonzero(~is_complete)
+    parts = []
+    if len(complete):  # these share one solve
+        parts.append(
+            for_each_fibre(_curves, fibres.as_complete(), complete, basis, wanted)
+        )
+    if len(gappy) and basis.roughness is not None:
+        kept = basis.roughness < _NEGLIGIBLE
+        basis = CurveBasis(basis.rows[kept], basis.roughness[kept], basis.leading)
+        wanted = wanted[kept]
+    if len(gappy):
+        parts.append(for_each_fibre(_curves, fibres, gappy, basis, wanted))
+    places = np.argsort(np.concatenate([complete, gappy]))
+    curves, faults = (
+        joined(fibres.placement, each, places) for each in zip(*parts, strict=True)
+    )
+    return curves, to_host(faults)
+
+
 def _curves(
     values: Tensor, weights: Tensor, basis: CurveBasis, wanted: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -238,7 +256,7 @@ def _bounded(fibres: Dense, spline: Spline) -> Array:
     bound: Any = spline.bind(fibres.shape[0])
     basis, values = spline.curve_basis(), fibres.values.T
     weights = np.ones(values.shape) if fibres.is_complete else fibres.weights.T
-    starts = for_each_fibre(_curves, fibres, basis, basis.rows)[0]
+    starts = _fit_free(fibres, spline, as_numbers(spline.times))[0]
     roughness = bound.penalised and (np.ones((1, 1, 1)), basis)
     step, fitted = max(1, _EQUATIONS // len(bound.rows) ** 2), []
     for at in range(0, len(values), step):

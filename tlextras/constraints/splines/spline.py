@@ -158,7 +158,7 @@ class Spline(Constraint):
         return bases.distinct(np.append(self.scaled(), 1))
 
     def _is_natural(self) -> bool:
-        """Tell whether there may be a knot at each time, as the penalty fixes the ends."""
+        """Tell whether there may be a knot at each time, as in a natural spline."""
         return self.linear and self.degree > 0
 
     def basis(self, times: Array | None = None) -> Array:
@@ -176,7 +176,7 @@ class Spline(Constraint):
         return values
 
     def demmler_reinsch(self, weights: Array | None = None) -> bases.DemmlerReinsch:
-        """Return the basis in which the penalty is diagonal, for weights of the times."""
+        """Return the basis in which the penalty is diagonal, for weighted times."""
         first, last = self._ends()
         knots = (self.knot_positions() - first) / (last - first)
         times, periodic = self.scaled(), self.period is not None
@@ -197,7 +197,7 @@ class Spline(Constraint):
     def variances(self, weights: Array, times: Array, stiffening: float) -> Array:
         """Return those of a curve at numeric times, over that of an observed value.
 
-        The curve is fitted to values with ``weights`` at the own times. A penalty acts as
+        The curve is fitted to values with ``weights`` at the own times. A penalty is
         a prior (Wahba 1983), with its strength times ``stiffening``. Further knots let
         the curve bend in gaps and beyond the data, as far as that prior allows.
         """
@@ -259,7 +259,7 @@ class Spline(Constraint):
         return numbers
 
     def warn_if_wild(self, weights: Array, times: Array) -> None:
-        """Warn of numeric times at which the curves of a fit have nothing to hold them."""
+        """Warn of numeric times at which nothing holds the curves of a fit."""
         is_free = self.has_basis and not self.is_penalised
         if is_free and self.variances(weights, times, 1).max() > WILD:
             warn(

@@ -2,7 +2,7 @@
 
 Stegeman (2017, section 4.1) needs up to 350 random starts. This is an iterated local
 search by generations instead. Each has random candidates, annealed from the model of
-`overparameterised`, and `perturbations` of the best solutions so far. In those, sets
+`Overparameterised`, and `perturbations` of the best solutions so far. In those, sets
 that fit badly have new weights; under a mask with few sets, each weight in turn has its
 sign changed. All are swept, and the better ones go on.
 

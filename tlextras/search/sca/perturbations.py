@@ -1,14 +1,13 @@
 """The ways in which an SCA solution can leave a local minimum.
 
-A set's covariances depend on its weights c only through c c', a matrix of rank one. To
-change a sign, a weight must go through zero, where the fit is poor. With a second
-vector of weights, for scores of their own, that matrix has rank two, and a sign is an
-angle that can change smoothly. A free core also gets a further score component.
-
-The extra parameters are then discounted more and more, until they are zero.
-
 Such minima arise because each set can settle on wrong weights while the others hold
 the core in place. A changed copy of a run counts for the start that it comes from.
+
+A set's covariances depend on its weights c only through c c', a matrix of rank one. To
+change a sign, a weight must go through zero, where the fit is poor. `Overparameterised`
+has a second vector of weights, for scores of their own. That matrix then has rank two,
+and a sign is an angle that can change smoothly. A free core also gets a further score
+component. The extra parameters are discounted more and more, until they are zero.
 """
 
 from copy import copy
@@ -142,7 +141,7 @@ class Perturbations:
         return self._truncated(runs)
 
     def annealed(self, runs: list[Run], schedule: Schedule) -> list[Run]:
-        """Sweep the model of `overparameterised` with ever larger discounts."""
+        """Sweep the `Overparameterised` model with ever larger discounts."""
         P, rng = self.sweep.ranks[0] + self.extra, self.options.rng
         runs = self._with_more_scores(runs)
         runs = [_descendant(r, with_second_weights(r.parameters, rng)) for r in runs]

@@ -5,12 +5,11 @@ projected on the leading SCA-P loadings, where a sweep is cheap. `global_search`
 them out of local minima there, and the best are refined on the data. A constraint that
 it cannot keep comes in afterwards, when all starts go on to the data.
 
-No one kind of start finds all minima, so there are three. Some are random. Others are
-first fitted to each set's time courses without PARAFAC2's constraint, which puts their
-peaks in about the right places. One is PARAFAC2 with free scores, which is nearly the
-solution if there is little noise.
-
-ADMM takes hundreds of sweeps to close its gap, so only the better starts go on.
+With constrained scores no one kind of start finds all minima, so there are three. Some
+are random. Others are first fitted to each set's time courses without PARAFAC2's
+constraint, which puts their peaks in about the right places. One is PARAFAC2 with free
+scores, which is nearly the solution if there is little noise. ADMM takes hundreds of
+sweeps to close its gap, so only the better starts go on.
 """
 
 from dataclasses import replace

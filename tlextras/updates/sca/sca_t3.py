@@ -7,6 +7,7 @@ a square root of the set's X_k' X_k, which has the same loss (see `sets.py`). Ar
 laid out as in `Solution`. `solver.driver` repeats the iteration, and extrapolates.
 `textbook.sca_t3` has the algorithm as printed, with the paper's starts and stopping.
 
+Three other models of table 1 are special cases (section 2.2).
 SCA-PF2 has G_r zero outside column r, which then holds the correlations of the scores.
 SCA-IND has G_r zero outside entry (r, r), and SCA-ECP has R = 1 with fixed weights.
 SCA-P would have R = K, but has a sweep of its own.

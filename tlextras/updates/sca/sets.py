@@ -5,7 +5,7 @@ can replace them (Stegeman 2017, section 3.2). Rows with missing cells are kept 
 are. Where there are any, the means of the observed cells are not those of the model. So
 the root is that of [1 X_k], whose first column lets each sweep centre the sets anew.
 
-With Q_k an orthonormal basis of set k's splines, the scores are A_k = Q_k U_k, and
+Smooth scores are A_k = Q_k U_k, for an orthonormal basis Q_k of set k's splines, and
 
     ||X_k - Q_k U_k M_k B'||^2 = ||Q_k' X_k - U_k M_k B'||^2 + ||X_k - Q_k Q_k' X_k||^2.
 

@@ -3,8 +3,8 @@
 For fixed scores it minimises  sum_k ||A_k' X_k - (sum_r c_kr G_r) B'||^2,  a Tucker2
 model of the slices A_k' X_k. The paper follows Kroonenberg & De Leeuw (1980), who take
 B and C from eigendecompositions. Here each is a regression followed by `normalise`, so
-that a core mask, a constraint and a penalty can act on it (`Updaters`). ``projected`` are
-the A_k' X_k B as (S, PQ, K).
+that a core mask, a constraint and a penalty can act on it (`Updaters`). ``projected``
+are the A_k' X_k B as (S, PQ, K).
 """
 
 from collections.abc import Callable
