@@ -112,3 +112,21 @@ def girls():
     frame = table("girls_growth")
     array = tlx.tables.to_tensor(frame, index=list(frame.columns[:2]), name="measure")
     return array / np.sqrt(array.var(array.dims[0]).mean(array.dims[1]))
+
+
+def child_growth():
+    """Return children x days x measures in their own units, with their sex."""
+    frame = table("child_growth")
+    array = tlx.tables.to_tensor(
+        frame.drop(columns="sex"), index=["id", "day"], name="measure"
+    )
+    return array.assign_coords(
+        sex=("id", frame.groupby("id").sex.first().to_numpy(str))
+    )
+
+
+def cd4():
+    """Return patients x months x one measure: the logs of their CD4 counts."""
+    frame = table("cd4_counts").groupby(["id", "month"], as_index=False).mean()
+    array = tlx.tables.to_tensor(frame, index=["id", "month"], values="cd4")
+    return np.log(array).expand_dims(measure=["cd4"], axis=2)

@@ -22,11 +22,11 @@ def test_the_quickstart(backend, tmp_path, monkeypatch, capsys):
 
 def test_the_example_of_irregular_visits():
     names = runpy.run_path(str(EXAMPLES / "visits.py"))
-    later = names["table"].query("id < 3 and day >= 600")
+    assert names["fit"].p_values["arm"] < 1e-6
+    later = names["table"].query("id == 0 and day >= 600")
     found = names["fit"].predict(names["new"], at={"day": later.day})
-    cells = later.id, np.arange(len(later))
-    values = later[["memory", "speed", "mood"]].to_numpy()
-    assert ((found.lower[cells] < values) & (values < found.upper[cells])).mean() > 0.8
+    values = later[["memory", "seconds"]].to_numpy()
+    assert ((found.lower < values) & (values < found.upper)).mean() > 0.8
 
 
 def test_the_constraint_of_the_manual(backend):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.sparse import coo_array
 
 import tlextras as tlx
@@ -266,7 +267,58 @@ def held_out(fitter, data, given, n_folds=5):
     return np.concatenate(errors), np.concatenate(hits)
 
 
+def odd_visits(data):
+    """Flag the cells of each subject's first, third, fifth visit and so on."""
+    visits = np.isfinite(data.values).any(2, keepdims=True)
+    return np.broadcast_to(visits.cumsum(1) % 2 == 1, data.shape)
+
+
+def by_measure(fitter, data, n_folds=5):
+    """Return each measure's error and coverage: between visits, and ahead of three."""
+    found, values = np.full((2, 2, *data.shape), np.nan), data.values
+    for fold in range(n_folds):
+        is_new = np.arange(len(data)) % n_folds == fold
+        fit, new = fitter(data[~is_new]), values[is_new]
+        for task, given in zip(
+            found, (odd_visits(data), first_visits(data, 3)), strict=True
+        ):
+            known = given[is_new]
+            predicted = fit.predict(data[is_new].where(known))
+            wanted = np.where(known | np.isnan(new), np.nan, 1)
+            task[0, is_new] = wanted * (new - predicted.values) ** 2
+            task[1, is_new] = wanted * (
+                (predicted.lower <= new) & (new <= predicted.upper)
+            )
+    return found
+
+
 def first_visits(data, count):
     """Flag the cells of each subject's first visits, in subjects x days x measures."""
     visits = np.isfinite(data.values).any(2, keepdims=True)
     return np.broadcast_to(visits.cumsum(1) <= count, data.shape)
+
+
+COHORT_UNITS = np.array([1, 100, 0.01])
+
+
+def cohort(seed, n_subjects=200, effect=0.0, n_visits=7):
+    """Return a draw from the mixed model of rank 2, and its noiseless values.
+
+    The three measures have unequal units, and a tenth of their values are missing. The
+    second "arm" has a first score that is higher by ``effect`` standard deviations.
+    """
+    rng, days = np.random.default_rng(seed), np.sort([0, *range(3, 200, 4)])
+    times, arms = days / 200, np.arange(n_subjects) % 2
+    scores = rng.normal(size=(n_subjects, 2)) + np.outer(effect * arms, [1, 0])
+    curves, loadings = [1 + times, np.sin(4 * times)], [[1, 0.5, 0.8], [0.3, 1, -0.6]]
+    truth = np.einsum("ir,rt,rj->itj", scores, curves, loadings)
+    truth += np.c_[3 * times, np.cos(3 * times), 5 - times**2]
+    lags = np.abs(days[:, None] - days)
+    root = np.linalg.cholesky(0.1 + 0.5 * np.exp(-lags / 30) + 0.4 * (lags == 0))
+    values = truth + root @ rng.normal(size=truth.shape) * [0.2, 0.4, 0.6]
+    values[rng.random(truth.shape[:2]).argsort(1) >= n_visits] = np.nan
+    values[rng.random(truth.shape) < 0.1] = np.nan
+    levels = {"id": np.arange(n_subjects), "day": days, "measure": [*"xyz"]}
+    data = xr.DataArray(values * COHORT_UNITS, levels)
+    arm = "id", np.array(["control", "drug"])[arms]
+    return data.assign_coords(arm=arm), truth * COHORT_UNITS

@@ -114,6 +114,13 @@ def more_sets(x, put, path):
     assert test(fitter, x, baseline=fitter, n_permutations=1).p_value == 1
 
 
+def mixed(x, put, path):
+    options = {"covariates": {"dose": [0, 1, 2] * 2}, **QUICK, "n_iter_max": 10}
+    fit = tlx.mixed_parafac(x, 1, serial=False, **options)
+    yield from (fit.to_tensor(), fit.noise_variances, fit.mean_curves([1.5]))
+    yield fit.predict(x, covariates=options["covariates"]).upper
+
+
 def selection(x, put, path):
     fitter = partial(tlx.parafac, rank=1, **QUICK)
     yield tlx.selection.bootstrap(
@@ -128,7 +135,8 @@ def selection(x, put, path):
 
 
 each_tour = pytest.mark.parametrize(
-    "tour", [preprocessing, constraints, penalties, results, sets, more_sets, selection]
+    "tour",
+    [preprocessing, constraints, penalties, results, sets, more_sets, mixed, selection],
 )
 
 

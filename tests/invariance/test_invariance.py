@@ -92,6 +92,29 @@ def predictions(s):
     )
 
 
+@covers(
+    ["cp"],
+    tlx.mixed_parafac,
+    tlx.MixedFit.predict,
+    tlx.MixedFit.transform,
+    tlx.MixedFit.mean_curves,
+    plot.effects,
+)
+def mixed_effects(s):
+    modes = {"subject": s.mode("case"), "time": s.mode("day"), "times": s.spline.times}
+    doses = np.arange(12)[s.orders["case"] if "order" in s.changes else slice(None)]
+    covariates = {"covariates": {"dose": doses % 5}}
+    fit = tlx.mixed_parafac(s.with_nan, 1, serial=False, **modes, **covariates, **RUN)
+    found = fit.predict(s.with_nan, **covariates)
+    means = s.per_level(host(fit.mean_curves([0.5, 9])).T, "test")
+    return (
+        (s.per_cell(found.upper) - s.constant) / s.unit,
+        (means - s.constant) / s.unit,
+        s.per_level(fit.transform(s.with_nan, **covariates), "case"),
+        [fit.p_values["dose"], len(plot.effects(fit).axes)],
+    )
+
+
 @covers(ARRAYS, tlx.recover_offsets)
 def successive_method(s):
     centred = tlx.center(s.with_nan, s.mode("case"))

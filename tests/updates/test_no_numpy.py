@@ -23,6 +23,7 @@ FITTERS = {
         for name, each in CONSTRAINTS.items()
     },
     "core": partial(tlx.tucker, rank=2, constraints={"core": POSITIVE}, ridge=0.01),
+    "mixed": partial(tlx.mixed_parafac, rank=2),
     "t3": partial(tlx.sca, rank=(3, 2, 2), constraints={"loadings": POSITIVE}),
     **{m: partial(tlx.sca, rank=3, model=m) for m in ("pf2", "ind", "ecp")},
     "p": partial(tlx.sca, rank=2, model="p", constraints={"loadings": POSITIVE}),

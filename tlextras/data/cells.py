@@ -177,11 +177,10 @@ class Cells:
 
     def listed(self) -> CellList:
         """Return a copy of the observed cells on the host."""
-        if isinstance(self.values, CellList):
-            return self.read().with_nan()
-        values = self.on_host()
-        index = np.nonzero(~np.isnan(values))
-        return CellList(self.shape, index, values[index][None])
+        data = self.read_observed()
+        if data.is_listed:
+            return data.with_nan()
+        return CellList(self.shape, np.nonzero(np.zeros(self.shape)), np.zeros((1, 0)))
 
     def in_blocks(self) -> Any:
         """Return the values unread as a Dask array, with NaN in missing cells."""

@@ -3,12 +3,14 @@
 from ..results.cp_tucker import CPFit, TuckerFit
 from ..results.diagnostics.rivals import Rival
 from ..results.fit import Fit
+from ..results.mixed_fit import MixedFit
 from ..results.prediction import Prediction
 from ..results.sca.composite import ClusterwiseFit, CompositeFit, MultilevelFit
 from ..results.sca.sca_fit import SCAFit
 from ..results.tensor_fit import TensorFit
 from ..solver import Progress
 from ._clusterwise_sca import clusterwise_sca
+from ._mixed_parafac import mixed_parafac
 from ._multilevel_sca import multilevel_sca
 from ._parafac import parafac
 from ._recover_offsets import recover_offsets
@@ -21,6 +23,7 @@ __all__ = [
     "ClusterwiseFit",
     "CompositeFit",
     "Fit",
+    "MixedFit",
     "MultilevelFit",
     "Prediction",
     "Progress",
@@ -29,6 +32,7 @@ __all__ = [
     "TensorFit",
     "TuckerFit",
     "clusterwise_sca",
+    "mixed_parafac",
     "multilevel_sca",
     "parafac",
     "parafac2",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import map_arrays, to_host
+from ..constraints import Spline
 from ..data.checks import check_flag, check_number
 from ..results.diagnostics.marks import (
     Findings,
@@ -32,7 +33,11 @@ from ..solver import Monitor, NewRuns, Run, read_options
 from ..updates.model import Model, Parameters, Problem
 from ..updates.penalties import Penalty
 from .prepared import Pending, PreparedFit, as_parameters
-from .remedy import remedy_for, ridge_advice
+from .remedy import joined, remedy_for, ridge_advice
+
+_FOR_VISITS = (
+    "For subjects' visits, use tlx.mixed_parafac, whose random scores need no ridge."
+)
 
 
 class PreparedTensorFit(PreparedFit[AnyFit]):
@@ -131,16 +136,25 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         loss = fields["loss"] + fields["penalty"]
         fields |= history(run, runs, loss, problem.loss_unit, problem.constant)
         fit = self.build(core, rivals=rivals, **fields)
-        refit = partial(self._with_ridge, solution)
         return marked(
             fit,
             self._findings(fit, solution, rounding),
             self.options,
-            lambda: ridge_advice(
-                fit, problem.data.n_observed() / problem.data.size, refit
-            ),
+            partial(self._advice, fit, solution),
             partial(remedy_for, problem, model, solution, self._trial),
         )
+
+    def _advice(self, fit: AnyFit, solution: Parameters) -> str:
+        """Name a ridge, and for what may be subjects' visits also the mixed model."""
+        data, constraints = self.problem.data, self.problem.constraints.values()
+        share = data.n_observed() / data.size
+        ridge = ridge_advice(fit, share, partial(self._with_ridge, solution))
+        if fit.mask is None or len(data.shape) > 3:
+            return ridge
+        has_curves = any(isinstance(each, Spline) for each in constraints)
+        if has_curves or share < 0.5 or wild_levels(self.problem, self.model, solution):
+            return joined(ridge, _FOR_VISITS)
+        return ridge
 
     def _findings(self, fit: AnyFit, solution: Parameters, rounding: float) -> Findings:
         problem = self.problem

@@ -2,7 +2,7 @@
 
 from .comparison import selection
 from .cores import core, joint
-from .curves import prediction
+from .curves import effects, prediction
 from .diagnostics import convergence, outliers, residuals
 from .factors import components, offsets
 from .sets import clusters, loadings, set_weights, time_courses
@@ -12,6 +12,7 @@ __all__ = [
     "components",
     "convergence",
     "core",
+    "effects",
     "joint",
     "loadings",
     "offsets",

@@ -109,7 +109,9 @@ def _panels(comparison: Comparison) -> list[_Panel]:
         "congruence" if by_congruence else "stability",
         "core_consistency",
     ]
-    return [_Panel("fit", NET if is_net else "fit (%)", percents)] + [
+    title = NET if is_net else "fit (%)"
+    title = "log-likelihood" if "log_likelihood" in columns else title
+    return [_Panel("fit", title, percents)] + [
         _Panel(name, _TITLES[name], np.array(columns[name]), limits.get(name))
         for name in names
         if name in columns

@@ -1,4 +1,4 @@
-"""The predicted curves of single subjects."""
+"""The predicted curves of single subjects, and of groups."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..data.checks import is_integer, is_sequence, some_of
 from ..data.labels import find_levels, read_levels
+from ..results.mixed_fit import MixedFit
 from ..results.prediction import Prediction
 from .drawing import AS_TYPED, check_kind, new_figure
 
@@ -90,6 +91,65 @@ def prediction(prediction: Prediction, levels: Any, *, ax: Any = None) -> Any:
                 panel.set_ylabel(name, **AS_TYPED)
             if row == len(chosen) - 1:
                 panel.set_xlabel(labels.name(time), **AS_TYPED)
+            if times.dtype.kind == "M":
+                panel.tick_params("x", labelrotation=40)
+    return figure
+
+
+def effects(fit: MixedFit, covariate: str | None = None, *, ax: Any = None) -> Any:
+    """Draw how the curves of a mixed fit differ with the subjects' covariates.
+
+    There is a row of panels for each covariate, and a column for each measure. Each
+    category has a curve; a number has one at its 10th and one at its 90th percentile.
+    The other covariates are at their means. The bands hold 95% of the uncertainty of a
+    curve's distance from the average subject's.
+
+    Parameters
+    ----------
+    fit : MixedFit
+        With covariates.
+    covariate : str, optional
+        By default all.
+    ax : Axes, or a list of them, optional
+        Draw into these, one for each panel, instead of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import tlextras as tlx
+    >>> X = tlx.simulate.cp((20, 6, 3), 1, noise=0.3, random_state=0).data
+    >>> fit = tlx.mixed_parafac(X, 1, covariates={"arm": ["drug", "placebo"] * 10})
+    >>> len(tlx.plot.effects(fit).axes)
+    3
+    """
+    check_kind(fit, MixedFit, "the result of mixed_parafac")
+    tests, (_, time, measure) = fit.p_values, fit._modes
+    names = [*tests] if covariate is None else [covariate]
+    if not names or not {*names} <= {*tests}:
+        raise ValueError(
+            f"This plot needs a covariate of the fit, which has {[*tests] or 'none'}."
+        )
+    titles = fit.labels.texts(measure, range(fit.shape[measure]))
+    columns = len(titles) if len(titles) <= 8 else 6
+    figure, panels = new_figure(
+        len(names) * len(titles), columns, (3, 2.4), ax, sharex=True
+    )
+    times = np.sort(fit._spline.times)
+    for row, name in enumerate(names):
+        own = panels[row * len(titles) : (row + 1) * len(titles)]
+        for group, (values, errors) in fit._group_curves(name, times).items():
+            for panel, curve, half in zip(own, values.T, 1.96 * errors.T, strict=True):
+                panel.plot(times, curve, label=group)
+                panel.fill_between(times, curve - half, curve + half, alpha=0.2, lw=0)
+        legend = own[0].legend(title=f"{name}, p = {tests[name]:.2g}", fontsize=8)
+        for text in (legend.get_title(), *legend.get_texts()):
+            text.set(**AS_TYPED)
+        for panel, title in zip(own, titles, strict=True):
+            panel.set_title(title, fontsize=10, **AS_TYPED)
+            panel.set_xlabel(fit.labels.name(time), **AS_TYPED)
             if times.dtype.kind == "M":
                 panel.tick_params("x", labelrotation=40)
     return figure

@@ -1,7 +1,8 @@
 """The results of `parafac` and `tucker`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -54,6 +55,12 @@ class CPFit(TensorFit):
 
     def _core(self) -> Tensor:
         return self.weights
+
+    def _rearranged(self, order: Array, signs: Array) -> Self:
+        """Return the components in another order, and then times signs (N, R)."""
+        (weights, factors), keep = self.arrays(), self.placement.keep
+        moved = (keep(f[:, order] * s) for f, s in zip(factors, signs, strict=True))
+        return replace(self, weights=keep(weights[order]), factors=tuple(moved))
 
     def _title(self) -> str:
         return f"CP of rank {self.rank}, on {self._data_text()}"

@@ -63,14 +63,6 @@ class LevelModel(NamedTuple):
             designs.append(np.broadcast_to(rows, (len(rows), *design.shape[1:])))
         return cls(np.concatenate(designs), shared, np.hstack(fitted), len(design))
 
-    def check_size(self, count: int) -> None:
-        """Refuse more values than an array can hold."""
-        if count * self.shared.size > MAX_CELLS:
-            raise ValueError(
-                f"The result would have shape {(count, *self.shared.shape)}, too many "
-                "cells to form. Take fewer levels, or fewer times by at."
-            )
-
     def rows(self) -> Array:
         """Return the design as a matrix, (p, cells)."""
         return self.design.reshape(len(self.design), -1)
@@ -81,6 +73,15 @@ class Posterior(NamedTuple):
 
     means: Array  # (n, p)
     covariances: Array  # (n, p, p)
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse more values than an array can hold."""
+    if prod(shape) > MAX_CELLS:
+        raise ValueError(
+            f"The result would have shape {shape}, too many cells to form. Take fewer "
+            "levels, or fewer times by at."
+        )
 
 
 def noise_variance(fit: Any) -> float:

@@ -21,6 +21,7 @@ from .other_levels import NewCells, at_given_times, check_new_shape, read_new
 from .posterior import (
     LevelModel,
     Posterior,
+    check_size,
     curve_variances,
     noise_variance,
     posterior_of,
@@ -126,7 +127,7 @@ def predict(
     level = check_number(level, "level", 0.01, 1)
     wanted, read = at_given_times(fit, at, mode), read_new(fit, new, mode, True)
     model = LevelModel.of(wanted, mode, fit)
-    model.check_size(read.cells.shape[mode])
+    check_size((read.cells.shape[mode], *model.shared.shape))
     own, (means, covariances) = _posterior(fit, read, mode, cell_weights)
     if own.fitted.shape != model.fitted.shape:
         raise ValueError(
@@ -134,7 +135,7 @@ def predict(
             "other one. Put NaN in those that it lacks."
         )
     warn_if_degenerate(fit)
-    times = _times(fit, wanted.labels, mode)
+    times = times_of(fit, wanted.labels, mode)
     noise = noise_variance(fit) / _weights_of_new_cells(wanted, mode)
     noise = np.broadcast_to(noise, (1, *model.shared.shape))
     site = fit.placement.for_work(len(means) * model.shared.size)
@@ -157,7 +158,7 @@ def predict(
         scores=fit.placement.keep(fit._as_scores(means[:, : own.n_scores], mode)),
         level=level,
         mode=mode,
-        labels=_labels(wanted.labels, read.cells.labels, mode),
+        labels=labels_with(wanted.labels, read.cells.labels, mode),
         times=times,
         _given=read.cells.listed(),
         _given_at=read.places,
@@ -174,7 +175,7 @@ def _weights_of_new_cells(fit: Any, mode: int) -> Any:
     return np.where(weights > 0, weights, mean_weight(fit))
 
 
-def _times(fit: Any, labels: Labels, mode: int) -> FrozenDict:
+def times_of(fit: Any, labels: Labels, mode: int) -> FrozenDict:
     """Return the times of each other mode with curves: the fit's, or new labels."""
     times = {}
     for other, constraint in fit.constraints.items():
@@ -184,7 +185,7 @@ def _times(fit: Any, labels: Labels, mode: int) -> FrozenDict:
     return FrozenDict(times)
 
 
-def _labels(labels: Labels, new: Labels, mode: int) -> Labels:
+def labels_with(labels: Labels, new: Labels, mode: int) -> Labels:
     """Return the labels of a fit, with those of new data in one mode."""
     coords = [each for each in labels.coords if each[0] != mode]
     coords += [each for each in new.coords if each[0] == mode]
@@ -213,7 +214,7 @@ def model_for_scores(
             f"scores must have shape (n, {', '.join(map(str, wanted))}), with a row "
             f"for each level of {fit.labels.title(mode)}, but has {shape}."
         )
-    model.check_size(shape[0])
+    check_size((shape[0], *model.shared.shape))
     own = np.tensordot(model.fitted.mean(0)[count:], model.design[count:], 1)
     return model.rows()[:count], model.shared + own
 

@@ -38,7 +38,7 @@ def procrustes(product: Array) -> Array:
 
 def align_cp(fit: CPFit, targets: Sequence[Array], compared: Sequence[int]) -> CPFit:
     """Reorder the components, and change signs in pairs of modes."""
-    weights, factors = fit.arrays()
+    factors = fit.arrays()[1]
     matches = np.zeros((len(factors), fit.rank, fit.rank))
     for mode in compared:
         matches[mode] = cosines(factors[mode], targets[mode])
@@ -54,9 +54,7 @@ def align_cp(fit: CPFit, targets: Sequence[Array], compared: Sequence[int]) -> C
         # The signs of a component must multiply to one, so its vaguest mode yields.
         vaguest = np.array(free)[np.abs(own[free]).argmin(0)]
         signs[vaguest, np.arange(fit.rank)] *= signs.prod(0)
-    keep = fit.placement.keep
-    rotated = (keep(f[:, order] * s) for f, s in zip(factors, signs, strict=True))
-    return replace(fit, weights=keep(weights[order]), factors=tuple(rotated))
+    return fit._rearranged(order, signs)
 
 
 def align_earlier_models(

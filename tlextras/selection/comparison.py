@@ -17,7 +17,7 @@ from ..data.checks import (
     is_integer,
     is_sequence,
 )
-from ..decomposition import CPFit, TensorFit
+from ..decomposition import CPFit, MixedFit, TensorFit
 from ..exceptions import DegeneracyWarning, optional, warn
 from ..metrics import core_consistency
 from ..results.fit import FrozenDict
@@ -199,6 +199,7 @@ def compare(
     criteria: str | Sequence[str] = ("chull",),
     n_jobs: int | None = 1,
     n_folds: int = 10,
+    hold_out: Any = None,
     n_splits: int = 20,
     max_press: float | None = None,
     max_stability: float = 0.1,
@@ -209,7 +210,8 @@ def compare(
     Parameters
     ----------
     fit_function : callable
-        `parafac`, `tucker`, `sca`, or another with ``(data, rank, **options)``.
+        `parafac`, `tucker`, `sca`, `mixed_parafac`, or another
+        with ``(data, rank, **options)``.
     data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
     ranks : iterable of ints, of tuples, or of dicts of keywords
         For example ``itertools.product(range(1, 5), repeat=3)``. A tuple is skipped
@@ -221,8 +223,9 @@ def compare(
         The first decides ``best_rank``. None chooses a ``degenerate`` fit, which the
         column "diverging" marks. A choice at the upper edge of the grid warns.
 
-        - "chull": `chull` of ``n_parameters`` and ``net_fit_percent``. For clusterwise
-          SCA it first chooses the number of clusters, by the mean fit over the ranks,
+        - "chull": `chull` of ``n_parameters`` and ``net_fit_percent``, or the
+          ``log_likelihood`` of mixed fits. For clusterwise SCA
+          it first chooses the number of clusters, by the mean fit over the ranks,
           and then the rank. It cannot choose the fewest clusters that were tried.
         - "diffit": `diffit` of the same, for Tucker and SCA-T3.
         - "press": the lowest `cross_validate`, with the same folds for all.
@@ -233,6 +236,8 @@ def compare(
     n_jobs : int, default 1
     n_folds, n_splits : int
         For "press", "split_half" and "thresholds".
+    hold_out : a mode or a sequence of modes, optional
+        As for `cross_validate`.
     max_press : float, optional
         By default 1% above the lowest PRESS of the stable models.
     max_stability : float, default 0.1
@@ -268,7 +273,7 @@ def compare(
         # NaN follows the data as they are split.
         data = Sample.of(data, fit_function, options.pop("mask")).data()
     n_folds = check_integer(n_folds, "n_folds", 2)
-    settings = n_folds, check_integer(n_splits, "n_splits", 1)
+    settings = n_folds, hold_out, check_integer(n_splits, "n_splits", 1)
     fitters = [partial(fit_function, **options | each) for each in grid.keywords()]
     arguments = [(fitter, data, wanted, *settings, seed) for fitter in fitters]
     judged = run_jobs(_judge, arguments, n_jobs, verbose, "model")
@@ -306,14 +311,24 @@ def _check_comparable(fits: Any, columns: Mapping[str, Any], names: list[str]) -
 
 
 def _judge(
-    fitter: Any, data: Any, names: set[str], n_folds: int, n_splits: int, seed: int
+    fitter: Any,
+    data: Any,
+    names: set[str],
+    n_folds: int,
+    hold_out: Any,
+    n_splits: int,
+    seed: int,
 ) -> tuple[Any, dict[str, Any]]:
     fit = call(fitter, data, seed)
     fields = "n_parameters", "fit_percent", "net_fit_percent", "converged"
     row = {name: getattr(fit, name) for name in fields}
     row["diverging"] = fit.degenerate
+    if isinstance(fit, MixedFit):
+        row["log_likelihood"] = fit.log_likelihood
     if "press" in names:
-        validated = cross_validate(fitter, data, n_folds=n_folds, random_state=seed)
+        validated = cross_validate(
+            fitter, data, n_folds=n_folds, hold_out=hold_out, random_state=seed
+        )
         row["press"] = validated.press
     if "split_half" in names:
         halves = split_half(fitter, data, n_splits=n_splits, random_state=seed)
@@ -326,7 +341,9 @@ def _judge(
 
 
 def fit_column(columns: Mapping[str, Sequence[Any]]) -> str:
-    """Name the percentage to judge by: the net one, if all have the same offsets."""
+    """Name the fit to judge by: the net percentage, if all have the same offsets."""
+    if "log_likelihood" in columns:
+        return "log_likelihood"
     if "net_fit_percent" not in columns:
         return "fit_percent"
     gross = 100 - np.array(columns["fit_percent"])

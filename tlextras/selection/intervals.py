@@ -166,6 +166,7 @@ def bootstrap(
     fit = sample.named(call(fitter, sample.data(), first))
     sample.check_kind(fit)
     sample.check_times_follow(fit, mode)
+    sample.check_subjects_drawn(fit, mode)
     if isinstance(fit.constraints.get(sample.moved_modes(fit, mode)[0]), Fixed):
         raise ValueError(
             f"The fit has Fixed on {sample.labels.title(mode)}, whose rows cannot "

@@ -12,13 +12,17 @@ from ..backend import Array, Placement, to_host
 from ..constraints import Smooth
 from ..data.alignment import Match, arranged_like, in_order_of
 from ..data.cells import read_cell_weights, read_cells, returned_like
+from ..data.covariates import of_subjects, read_covariates
 from ..data.labels import LabelledArray, Labels, as_times, is_labelled, is_table, taken
 from ..data.sets import arranged_sets, read_each
 from ..decomposition import (
     ClusterwiseFit,
     CompositeFit,
+    MixedFit,
     MultilevelFit,
     SCAFit,
+    TensorFit,
+    mixed_parafac,
     parafac,
     tucker,
 )
@@ -31,7 +35,8 @@ class Sample:
     """Host ``arrays`` with NaN in missing cells: one array, or a matrix per set.
 
     ``frames`` are the labelled inputs, whose labels the fitter gets back. ``weights``
-    are those among a fitter's keywords, with all axes, which follow the levels.
+    are those among a fitter's keywords, with all axes, which follow the levels. So do
+    its ``covariates``, which belong to the mode ``subject``.
     """
 
     arrays: list[Array]
@@ -41,10 +46,12 @@ class Sample:
     labels: Labels
     placement: Placement
     weights: Array | None = None
+    covariates: Mapping[str, Any] | None = None
+    subject: int = 0
 
     @classmethod
     def of(cls, data: Any, fitter: Any, mask: Any = None) -> "Sample":
-        """Read the data. A list is taken for sets, unless for `parafac` or `tucker`."""
+        """Read the data. A list is taken for sets, unless the fitter takes arrays."""
         if are_sets := _are_sets(data, fitter):
             read, labels = read_each(data, mask, "data")
             inputs = arranged_sets(data, "data")[0]
@@ -53,7 +60,12 @@ class Sample:
             labels = read[0].labels
             if isinstance(data, list | tuple) and Labels.of(data[0], 0).names:
                 inputs = [LabelledArray(read[0].values, labels)]
-        weights = getattr(fitter, "keywords", {}).get("cell_weights")
+        keywords, subject = getattr(fitter, "keywords", {}), 0
+        weights, covariates = keywords.get("cell_weights"), keywords.get("covariates")
+        if covariates is not None and not are_sets:
+            subject = labels.mode(keywords.get("subject", 0), "subject")
+            count = read[0].shape[subject]
+            covariates = read_covariates(covariates, labels, subject, count)
         if weights is not None and not are_sets:
             weights = to_host(read_cell_weights(weights, read[0]))
         return cls(
@@ -64,13 +76,18 @@ class Sample:
             labels,
             read[0].placement,
             None if are_sets else weights,
+            None if are_sets else covariates,
+            subject,
         )
 
+    def keywords(self) -> dict[str, Any]:
+        """Return the cell weights and the covariates of this sample's levels."""
+        given = {"cell_weights": self.weights, "covariates": self.covariates}
+        return {name: each for name, each in given.items() if each is not None}
+
     def fitter(self, fitter: Any) -> Any:
-        """Return a fitter with the cell weights of this sample's levels."""
-        if self.weights is None:
-            return fitter
-        return partial(fitter, cell_weights=self.weights)
+        """Return a fitter with those `keywords`."""
+        return partial(fitter, **self.keywords()) if self.keywords() else fitter
 
     def data(self) -> Any:
         """Return the arrays in the form in which the user gave them."""
@@ -104,6 +121,49 @@ class Sample:
         triples = zip(self.arrays, models, units, strict=True)
         return [np.subtract(x, model, dtype=float) / unit for x, model, unit in triples]
 
+    def prediction_errors(self, fit: Any, given: "Sample", mode: int) -> Array:
+        """Return the array less its prediction from some cells, weighted."""
+        [mode] = self.moved_modes(fit, mode)
+        found = fit.predict(given.data(), mode=mode, **self.keywords())
+        labelled = replace(fit, labels=found.labels)
+        errors = self.arrays[0] - self._as_arrays(labelled, to_host(found.values))[0]
+        return errors if self.weights is None else errors * np.sqrt(self.weights)
+
+    def spreads(self, fit: Any) -> Any:
+        """Return each measure's standard deviation for a mixed fit, and else one."""
+        if not isinstance(fit, MixedFit):
+            return 1.0
+        axes = tuple(self.own_mode(fit, mode) for mode in fit._modes[:2])
+        return np.nanstd(self.arrays[0], axes, dtype=float, keepdims=True)
+
+    def own_mode(self, fit: Any, mode: int) -> int:
+        """Return the mode of the array that is a certain mode of a fit."""
+        modes = range(self.arrays[0].ndim)
+        return next(each for each in modes if self.moved_modes(fit, each) == (mode,))
+
+    def check_subjects_drawn(self, fit: Any, mode: int) -> None:
+        """Refuse to take the times or the measures of a mixed fit for a sample."""
+        if isinstance(fit, MixedFit) and self.own_mode(fit, fit._modes[0]) != mode:
+            raise ValueError(
+                "In a mixed fit only the subjects are a random sample, and the levels "
+                f"of {self.labels.title(mode)} are not. Name the subjects' mode."
+            )
+
+    def check_predicts(self, fit: Any, mode: int) -> None:
+        """Refuse a fit that cannot predict the levels which were kept from it."""
+        self.check_subjects_drawn(fit, mode)
+        if not isinstance(fit, TensorFit):
+            raise TypeError(
+                "To hold out the levels of one mode, the model must be CP or Tucker."
+            )
+        if any(each.any() for each in self.unseen(fit)) or (
+            fit.cell_weights is not None and self.weights is None
+        ):
+            raise ValueError(
+                "To hold out the levels of one mode, put NaN in the data for a mask, "
+                "and give cell_weights as a keyword of functools.partial."
+            )
+
     def unseen(self, fit: Any) -> list[Array]:
         """Return the cells of each array that have data, but that a fit did not see."""
         if fit.mask is None:
@@ -119,7 +179,9 @@ class Sample:
 
     def _as_arrays(self, fit: Any, values: Any) -> list[Array]:
         """Lay out a value for each of a fit's cells as the arrays are."""
-        if not self.are_sets and not isinstance(fit, _OF_SETS):
+        if isinstance(fit, MixedFit) and self.arrays[0].ndim == 2:
+            values = _laid_out(values[..., 0], fit.labels.picked([0, 1]), self.labels)
+        elif not self.are_sets and not isinstance(fit, _OF_SETS):
             values = _laid_out(values, fit.labels, self.labels)
         elif self.are_sets and isinstance(fit, _OF_SETS):
             columns = [each.levels[1] for each in (fit.labels, self.labels)]
@@ -222,14 +284,15 @@ class Sample:
         labels = self.labels if self.are_sets else Labels.of(frames[0], array.ndim)
         if (weights := self.weights) is not None and weights.shape[mode] > 1:
             weights = weights.take(picks, mode)
-        return replace(
-            self, arrays=arrays, frames=frames, labels=labels, weights=weights
-        )
+        found = replace(self, arrays=arrays, frames=frames, labels=labels)
+        if (covariates := self.covariates) is not None and mode == self.subject:
+            covariates = of_subjects(covariates, picks)
+        return replace(found, weights=weights, covariates=covariates)
 
 
 def _are_sets(data: Any, fitter: Any) -> bool:
-    listed = isinstance(data, list | tuple | Mapping)
-    return listed and getattr(fitter, "func", fitter) not in (parafac, tucker)
+    of_arrays = getattr(fitter, "func", fitter) in (parafac, tucker, mixed_parafac)
+    return isinstance(data, list | tuple | Mapping) and not of_arrays
 
 
 def shape_of(data: Any, fitter: Any) -> tuple[int, ...]:

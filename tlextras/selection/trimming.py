@@ -10,7 +10,7 @@ from scipy.stats import chi2, median_abs_deviation, norm
 from ..backend import Array
 from ..data.checks import Seed, check_integer, check_number, check_random_state, some_of
 from ..data.offsets import other_axes
-from ..decomposition import SCAFit
+from ..decomposition import MixedFit, SCAFit
 from ..exceptions import collecting, optional
 from ..results.sca.new_sets import score_sets
 from ..results.scores import score_levels
@@ -213,6 +213,12 @@ def _trial(
                 raise
             count *= 2
     sample.check_kind(fit)
+    if isinstance(fit, MixedFit):
+        raise TypeError(
+            "outliers trims a least-squares fit, whose residuals share one unit. Those "
+            "of a mixed fit do not. Use parafac on scaled measures, or see which "
+            "visits lie outside the intervals of fit.predict."
+        )
     whole = sample.picked(mode, levels)
     if isinstance(fit, SCAFit):
         sets = score_sets(fit, whole.data())

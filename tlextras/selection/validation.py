@@ -1,9 +1,10 @@
-"""Judge a model on data that it has not seen: held-out cells, or the other half."""
+"""Judge a model on data that it has not seen: a fold, or the other half."""
 
 from collections import defaultdict
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,7 @@ import numpy as np
 from ..backend import Array
 from ..data.alignment import Match
 from ..data.checks import Seed, check_integer, check_random_state
-from ..data.offsets import other_axes
-from ..decomposition import CompositeFit, CPFit
+from ..decomposition import CompositeFit, CPFit, MixedFit
 from ..exceptions import collecting, optional, warn
 from ..metrics.likeness import congruence, mean_congruence, paired_factors
 from ..results.diagnostics.rivals import cosines
@@ -21,6 +21,7 @@ from ..rotation import orthomax
 from ..rotation.alignment import aligned
 from ..rotation.forms import is_unique
 from ..rotation.matching import best_order
+from .folds import HeldOut
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
 
@@ -34,7 +35,8 @@ class CrossValidation:
     press : float
         The sum of squared errors in predicting the cells that were held out. After
         ``scale=True`` in `sca`, each error is divided by its fold's ``scales``.
-        With ``cell_weights``, each square has its weight.
+        With ``cell_weights``, each square has its weight. For `mixed_parafac`, each
+        error is that of ``predict``, divided by its measure's standard deviation.
     fold_press : tuple of float
     n_cells : int
         The number of cells that were predicted.
@@ -53,6 +55,7 @@ def cross_validate(
     data: Any,
     *,
     n_folds: int = 10,
+    hold_out: Any = None,
     random_state: Seed = None,
     n_jobs: int | None = 1,
     verbose: bool = False,
@@ -71,7 +74,14 @@ def cross_validate(
         itself count as missing.
     data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
     n_folds : int, default 10
-        A cell is never held out if that would leave a slab, or a row of a set, empty.
+        A cell is never held out if that would leave a row of a set empty, or a slab of
+        a mode without curves.
+    hold_out : a mode or a sequence of modes, optional
+        Those that name what is held out as a whole: ``("id", "day")`` holds out visits,
+        and all modes hold out cells. The default is cells, or fibres where most missing
+        cells lie in whole fibres. With one mode, such as ``"id"``, a fit to the other
+        levels predicts each half of a level's cells or fibres from the other half. Sets
+        are held out by cells alone.
     random_state : int, Generator or RandomState, optional
     n_jobs : int, default 1
         The number of joblib's workers. The result does not depend on it.
@@ -98,29 +108,41 @@ def cross_validate(
     """
     check_fitter(fitter)
     sample, rng = Sample.of(data, fitter), check_random_state(random_state)
-    again = deepcopy(rng)
+    again, settings = deepcopy(rng), (n_folds, hold_out, n_jobs, verbose)
     with collecting() as notices:
-        found, unseen = _validate(fitter, sample, n_folds, rng, n_jobs, verbose)
+        found, unseen = _validate(fitter, sample, rng, *settings)
     if any(each.any() for each in unseen):
         # Only now is it known that some cells which were held out are not data.
         rest = sample.without(unseen)
-        return _validate(fitter, rest, n_folds, again, n_jobs, verbose)[0]
+        return _validate(fitter, rest, again, *settings)[0]
     for notice in notices:
         warn(*notice)
     return found
 
 
 def _validate(
-    fitter: Fitter, sample: Sample, n_folds: int, rng: Any, n_jobs: Any, verbose: bool
+    fitter: Fitter,
+    sample: Sample,
+    rng: Any,
+    n_folds: int,
+    hold_out: Any,
+    n_jobs: Any,
+    verbose: bool,
 ) -> tuple[CrossValidation, list[Array]]:
     """Return the result, and the cells that some fit was given but did not see."""
     n_observed = sum(int((~np.isnan(array)).sum()) for array in sample.arrays)
     n_folds = check_integer(n_folds, "n_folds", 2, max(2, n_observed))
-    folds = [_assign(~np.isnan(array), n_folds, rng) for array in sample.arrays]
+    held = HeldOut.read(hold_out, sample)
+    if 1 < len(held.modes) < held.ndim:
+        with collecting():
+            fit = call(fitter, sample.data(), draw_seeds(rng, 1)[0])
+        held = held.for_model(fit, sample, hold_out is None)
+    folds = held.dealt(sample, n_folds, rng)
     seeds = enumerate(draw_seeds(rng, n_folds))
     arguments = [(fitter, sample, folds, fold, seed) for fold, seed in seeds]
+    job = partial(_fold_of_levels, held.modes[0]) if held.is_levels else _fold
     errors, degenerate, unseen = zip(
-        *run_jobs(_fold, arguments, n_jobs, verbose, "fold"), strict=True
+        *run_jobs(job, arguments, n_jobs, verbose, "fold"), strict=True
     )
     hidden = [np.zeros(each.shape, bool) for each in folds]
     for places in unseen:
@@ -130,17 +152,20 @@ def _validate(
     return CrossValidation(sum(errors), errors, n_cells, sum(degenerate)), hidden
 
 
-def _assign(observed: Array, n_folds: int, rng: np.random.Generator) -> Array:
-    """Deal the observed cells to the folds, level by level of mode 0. -1 is no fold."""
-    cells = np.flatnonzero(observed)
-    order = np.argsort(cells // observed[0].size + rng.random(len(cells)))
-    folds = np.full(observed.shape, -1, np.int32)
-    folds.flat[cells[order]] = (np.arange(len(cells)) + rng.integers(n_folds)) % n_folds
-    for mode in range(observed.ndim):
-        axes = other_axes(observed.ndim, (mode,))
-        lowest = np.where(observed, folds, n_folds).min(axes)
-        np.moveaxis(folds, mode, 0)[lowest == folds.max(axes)] = -1
-    return folds
+def _fold_of_levels(
+    mode: int, fitter: Fitter, sample: Sample, folds: list[Array], fold: int, seed: int
+) -> tuple[float, bool, list[Array]]:
+    """Fit the levels of the other folds, and predict the halves of this one's."""
+    own = np.moveaxis(folds[0], mode, 0).reshape(folds[0].shape[mode], -1).max(1)
+    rest = sample.drawn(mode, lambda levels: levels[own[levels] != fold])
+    new = sample.drawn(mode, lambda levels: levels[own[levels] == fold])
+    fit, press = call(rest.fitter(fitter), rest.data(), seed), 0.0
+    rest.check_predicts(fit, mode)
+    units = HeldOut.read(None, sample)
+    for half in units.halves(new.arrays[0], mode, np.random.default_rng(seed)):
+        errors = new.prediction_errors(fit, new.without([half]), mode)
+        press += float(((errors / sample.spreads(fit))[half] ** 2).sum())
+    return press, fit.degenerate, [np.zeros(0, int)]
 
 
 def _fold(
@@ -149,6 +174,18 @@ def _fold(
     held = [each == fold for each in folds]
     given = sample.without(held)
     fit = call(fitter, given.data(), seed)
+    if isinstance(fit, MixedFit):  # the visits near by tell more than its tensor does
+        errors = sample.prediction_errors(
+            fit, given, sample.own_mode(fit, fit._modes[0])
+        )
+        press = float(((errors / sample.spreads(fit))[held[0]] ** 2).sum())
+        return press, fit.degenerate, [*map(np.flatnonzero, given.unseen(fit))]
+    return _judged(fit, sample, given, held)
+
+
+def _judged(
+    fit: Any, sample: Sample, given: Sample, held: list[Array]
+) -> tuple[float, bool, list[Array]]:
     errors, unseen = sample.errors(fit), given.unseen(fit)
     triples = [*zip(errors, held, unseen, strict=True)]
     press = sum(float((each[out] ** 2).sum()) for each, out, _ in triples)

@@ -35,6 +35,7 @@ from ..data.offsets import model_means
 from ..decomposition import (
     ClusterwiseFit,
     CPFit,
+    MixedFit,
     MultilevelFit,
     Rival,
     SCAFit,
@@ -48,7 +49,15 @@ from ..tenalg.products import host_mode_product
 
 VERSION = 4
 # The fields that have no tensors.
-_HOST_FIELDS = "labels", "row_labels", "constraints", "core_mask", "clusters"
+_HOST_FIELDS = (
+    "labels",
+    "row_labels",
+    "constraints",
+    "core_mask",
+    "clusters",
+    "_uncertainty",
+    "_regression",
+)
 _ROUNDING = 1e-4  # of the sum of squares, in float32 and short of convergence too
 
 
@@ -74,7 +83,7 @@ class SavedConstraint(Constraint):
         return self.name
 
 
-FITS = CPFit, TuckerFit, SCAFit, ClusterwiseFit, MultilevelFit
+FITS = CPFit, TuckerFit, SCAFit, ClusterwiseFit, MultilevelFit, MixedFit
 _PARTS = Labels, Rival, CellList, SavedConstraint
 _CONSTRAINTS = Smooth, Monotone, NonNegative, Unimodal, Orthogonal, Fixed, Sparse
 _CLASSES: dict = {c.__name__: c for c in (*FITS, *_PARTS, *_CONSTRAINTS)}
