@@ -119,7 +119,7 @@ def test_intervals_hold_where_visits_get_rare():
         seen = rng.random((200, 100, 1)) < 0.5 * np.exp(-days[:, None] / 14)
         seen[:, 0] = True
         data = np.where(seen, rng.normal(truth, 0.3), np.nan)
-        fit = tlx.parafac(data, 1, offsets=[(1, 2)], constraints=rules, random_state=0)
+        fit = tlx.parafac(data, 1, offsets=[(1, 2)], constraints=rules, n_starts=2)
         found, new = fit.predict(data), rng.normal(truth, 0.3)
         hits.append(((found.lower < new) & (new < found.upper))[:, -10:].mean())
     assert 0.92 < np.mean(hits) < 0.99 and min(hits) > 0.8, hits

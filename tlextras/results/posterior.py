@@ -16,9 +16,11 @@ from ..backend import HOST, Array, Tensor, fetch
 from ..constraints.splines.bases import as_numbers
 from ..data.dense import Dense
 from ..data.limits import MAX_CELLS
+from ..data.offsets import Term
 from ..tenalg.linalg import inverse_root, kronecker_rows, row_pairs, symmetric_root
 from ..tenalg.products import model_gram
 from .factors import as_rows
+from .other_levels import at_times
 from .scores import design_of
 
 _MOST_OWN = 300  # offsets of each level
@@ -152,7 +154,9 @@ def curve_variances(
     for term, offset in fit.offsets.items():
         if spline.offsets and smooth in term:
             n_curves += prod(offset.shape) // fit.shape[smooth]
-            leverages += (mode not in term) * prod(offset.shape) / size
+            if mode not in term:
+                bends = _relative_roughness(fit, wanted, term, smooth)
+                leverages += np.moveaxis(bends, mode, 0) * prod(offset.shape) / size
     shares, unit = fit._level_weights(smooth)
     spline.warn_if_wild(shares, as_numbers(times))
     # Cross-validation may switch the penalty off, but the curves still bend only as
@@ -162,3 +166,19 @@ def curve_variances(
         stiffening = max(1, noise * n_curves * (spline.df - 2) / fit.roughness)
     variances = spline.variances(shares, as_numbers(times), stiffening) * noise / unit
     return leverages, variances.reshape(-1, *[1] * (leverages.ndim - 1 - axis))
+
+
+def _relative_roughness(fit: Any, wanted: Any, term: Term, smooth: int) -> Array:
+    """Return each mean curve's roughness over that of the average one, or else one.
+
+    The curves share a penalty. One that bends more than the others is the less certain.
+    """
+    spline = fit.constraints[smooth]
+    for other in {*term} - {smooth}:
+        if (levels := wanted.labels.levels[other]) is not fit.labels.levels[other]:
+            fit = at_times(fit, other, levels, "at")
+    curves = np.moveaxis(fetch(fit._offset(term)), smooth, -1)
+    rough = np.zeros((*curves.shape[:-1], 1))
+    if spline.is_penalised:
+        rough = (curves * spline.curve_basis().image(curves)).sum(-1, keepdims=True)
+    return np.moveaxis(np.maximum(1, rough / (rough.mean() + 1e-300)), -1, smooth)
