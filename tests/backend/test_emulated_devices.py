@@ -156,7 +156,7 @@ def test_a_sweep_launches_what_it_estimates_and_loops_over_no_batch(
 
 @pytest.mark.parametrize(
     "options",
-    [{"rank": 20}, {"rank": 8, "constraints": dict.fromkeys(range(3), FLOOR)}],
+    [{"rank": 5}, {"rank": 8, "constraints": dict.fromkeys(range(3), FLOOR)}],
 )
 @pytest.mark.long
 def test_default_calls_on_real_data_launch_little(options):

@@ -156,7 +156,11 @@ def check_tour(tour, there, path, expected):
 
 @each_tour
 @pytest.mark.long_on("cuda", "jax")
-def test_a_tour_stays_on_the_device_and_agrees_with_numpy(device, tour, tmp_path):
+def test_a_tour_stays_on_the_device_and_agrees_with_numpy(
+    device, tour, tmp_path, pytestconfig
+):
+    if device == "jax cpu" and not pytestconfig.getoption("device"):
+        pytest.skip("The next test takes this tour under JAX.")
     expected = on_numpy(tour, path := tmp_path / "fit.npz")
     with on(device) as there:
         check_tour(tour, there, path, expected)
@@ -172,6 +176,8 @@ def test_a_tour_needs_no_64_bit_mode_of_jax(tour, tmp_path):
 
 @pytest.mark.long_on("cuda", "mps", "jax")
 def test_the_quickstart_is_swept_on_the_device(device, tmp_path, monkeypatch):
+    if device == "emulated mps":
+        pytest.skip("The emulator is slow, and the tours show what MPS lacks.")
     script = Path(__file__).parents[2] / "docs" / "examples" / "quickstart.py"
     compared = []
 
