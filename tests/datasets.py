@@ -130,3 +130,12 @@ def cd4():
     frame = table("cd4_counts").groupby(["id", "month"], as_index=False).mean()
     array = tlx.tables.to_tensor(frame, index=["id", "month"], values="cd4")
     return np.log(array).expand_dims(measure=["cd4"], axis=2)
+
+
+def cockroach(width):
+    """Return trials x neurons x bins of some seconds, with the odours in turn."""
+    frame = table("cockroach_spikes")
+    trials = frame.groupby(["odour", "trial"]).ngroup()
+    neurons = frame.groupby("neuron").ngroup()
+    edges = np.arange(61) - 0.5, np.arange(4) - 0.5, np.arange(0, 15.001, width)
+    return np.histogramdd((trials, neurons, frame.iloc[:, -1]), edges)[0]

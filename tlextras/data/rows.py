@@ -6,7 +6,7 @@ batched product over the chunks and a sum within each set, whatever the sets' si
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
@@ -23,6 +23,7 @@ from ..backend import (
     is_lazy,
     map_tuples,
     padded_size,
+    to_host,
 )
 from ..backend.indexing import (
     assemble,
@@ -65,6 +66,10 @@ class Rows(Dense):
     chunks: Chunks
     starts: list[int]  # each set's first row
     lengths: list[int]
+
+    has_roots: ClassVar = (
+        True  # if not, the sets can only be multiplied by thin matrices
+    )
 
     @classmethod
     def of(cls, sets: Sequence[Tensor], placement: Placement) -> "Rows":
@@ -143,11 +148,17 @@ class Rows(Dense):
         return replace(self, values=values)
 
     def scaled(self, multipliers: Array) -> Self:
-        """Multiply the columns. This array is used up."""
+        """Multiply by (J,), or each set by (K, 1). This array is used up."""
         if (multipliers == 1).all():
             return self
+        multipliers = self._for_chunks(multipliers)
         values = self.placement.run(_scaled, self.values, multipliers)
         return replace(self, values=values)
+
+    def _for_chunks(self, multipliers: Array) -> Array:
+        if multipliers.ndim == 1:
+            return multipliers[None, None]
+        return multipliers[to_host(self.chunks.owner), None]
 
     def roots(self, constant: bool = False) -> Tensor:
         """Return (K, at most J, J) with the cross-products of the complete rows.

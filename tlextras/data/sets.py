@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
+from scipy.sparse import issparse
 
 from ..backend import (
     Array,
@@ -26,6 +27,8 @@ from .checks import check_integer, is_sequence, read_flags, some_of
 from .labels import Labels, is_columnar, is_labelled, is_table, read_levels
 from .large.blocks import rows_of
 from .large.cell_list import CellList
+from .large.sparse_rows import SparseRows
+from .limits import is_small
 from .rows import Rows, Spans
 
 
@@ -34,7 +37,8 @@ class Sets:
     """Checked sets. The input is ``rows * unit * scales + means``.
 
     ``labels`` are for the rows, which have no common levels, the variables and the
-    sets. ``placement`` is that of the result.
+    sets. ``placement`` is that of the result. If they are ``balanced``, each set's
+    ``rows`` have also been multiplied by its entry of `multipliers`.
     """
 
     rows: Rows
@@ -48,6 +52,17 @@ class Sets:
     are_scores: bool = True
     centred: bool = False
     spans: Spans | None = None  # in which the scores must lie
+    balanced: bool = False
+
+    @property
+    def sizes(self) -> Array:
+        """The rows for which each set counts in the loss, (K,)."""
+        return counted_rows(self.n_obs, self.balanced)
+
+    @property
+    def multipliers(self) -> Array:
+        """The roots of the weights of each set's rows, (K, 1)."""
+        return np.sqrt(self.sizes / self.n_obs)[:, None]
 
     def picked(self, positions: Array) -> "Sets":
         """Return some sets as they are centred and scaled, named by their places."""
@@ -72,6 +87,11 @@ class Sets:
     def title(self, position: int) -> str:
         """Return a set as a message refers to it."""
         return f"Set {self.labels.texts(2, [position])[0]}"
+
+
+def counted_rows(n_obs: Any, balanced: bool) -> Array:
+    """Return the sizes of some sets, or for balanced ones their mean size for each."""
+    return np.full(len(n_obs), np.mean(n_obs)) if balanced else np.array(n_obs)
 
 
 def split_sets(sets: Any, name: str) -> tuple[list[Any], Array | None]:
@@ -133,9 +153,12 @@ def arranged_sets(
 
 
 def read_each(
-    sets: Any, mask: Any, name: str, like: Labels | None = None
+    sets: Any, mask: Any, name: str, like: Labels | None = None, sparse: bool = False
 ) -> tuple[list[Cells], Labels]:
-    """Check each of the `arranged_sets`, with its mask."""
+    """Check each of the `arranged_sets`, with its mask.
+
+    With ``sparse``, large sparse sets stay so if none of their cells is missing.
+    """
     listed, labels = arranged_sets(sets, name, like)
     masks = [None] * len(listed)
     if mask is not None:
@@ -153,7 +176,7 @@ def read_each(
         labels.texts(2, range(len(listed))), listed, masks, strict=True
     ):
         title = f"set {text} of {name}"
-        cells = read_cells(each, flags, title).dense()
+        cells = read_cells(each, flags, title)
         if len(cells.shape) != 2:
             raise ValueError(
                 f"The {title} must be a matrix, but has shape {cells.shape}."
@@ -164,7 +187,16 @@ def read_each(
                 f"first has {read[0].shape[1]}. Give all the same variables."
             )
         read.append(cells)
-    return read, labels
+    if sparse and mask is None and _stay_sparse([cells.values for cells in read]):
+        return read, labels
+    return [cells.dense() for cells in read], labels
+
+
+def _stay_sparse(sets: Sequence[Any]) -> bool:
+    if not any(map(issparse, sets)) or is_small(sum(prod(x.shape) for x in sets)):
+        return False
+    stored = (x.data if issparse(x) else x for x in sets)
+    return all(type(x) is np.ndarray and np.isfinite(x).all() for x in stored)
 
 
 def _mask_of(given: Any, mask: Any, arranged: Any) -> Any:
@@ -189,12 +221,18 @@ def read_sets(
     scale: bool | Array,
     name: str = "sets",
     like: Labels | None = None,
+    *,
+    balance: bool = False,
+    sparse: bool = False,
 ) -> Sets:
-    """Check, centre and scale sets of scores. ``scale`` may give the divisors."""
+    """Check, centre and scale sets of scores. ``scale`` may give the divisors.
+
+    ``sparse`` says that the caller needs only the reductions of `SparseRows`.
+    """
     check_usable(sets, name)
     # In a plain array the first set speaks for all, so it need not be taken apart.
     whole = mask is None and _is_plain_array(sets)
-    read, labels = read_each(sets[:1] if whole else sets, mask, name, like)
+    read, labels = read_each(sets[:1] if whole else sets, mask, name, like, sparse)
     placement, width = common_placement(read), read[0].shape[1]
     if isinstance(scale, np.ndarray) and len(scale) != width:
         raise ValueError(f"{name} must have {len(scale)} columns, but has {width}.")
@@ -204,7 +242,11 @@ def read_sets(
     else:
         rows = _read_rows(read, placement)
         row_labels = tuple(cells.labels.levels[0] for cells in read)
-    if not np.isfinite(rows.total) or not rows.column_sums(None).min() > 0:
+    is_finite = isinstance(rows, SparseRows)
+    if (
+        not (is_finite or np.isfinite(rows.total))
+        or not rows.column_sums(None).min() > 0
+    ):
         for each in read_each(sets, mask, name, like)[0]:
             each.read(rows.placement)  # if one is infinite or empty, this names it
     run, counts = rows.placement.run, rows.column_sums(rows.weights)
@@ -224,7 +266,10 @@ def read_sets(
     for _ in range(center * 8 // dtype.itemsize):
         step = run(_means, rows.column_sums(rows.values), counts)
         rows, means = rows.shifted(step), means + step * rows.placement.put(sizes)
-    spreads = sizes * np.sqrt(rows.level_squares(2) / np.maximum(totals, 1))
+    if balance:
+        multipliers = np.sqrt(n_obs.mean() / n_obs)[:, None]
+        rows, totals = rows.scaled(multipliers), (fetch(counts) * multipliers**2).sum(0)
+    spreads = sizes * np.sqrt(rows.level_squares(2) / np.where(totals > 0, totals, 1))
     # Below this, only rounding is left of a constant column.
     varies = spreads > max(1e-14, np.finfo(dtype).eps ** 1.5) * largest
     if not varies.any():
@@ -237,9 +282,8 @@ def read_sets(
         scales = np.where(varies, spreads, 1)
     unit = safe_unit(float((spreads / scales)[varies].max()), name)
     rows = rows.scaled(np.where(varies, sizes / scales / unit, 0))
-    return Sets(
-        rows, n_obs, means, scales, unit, labels, row_labels, placement, True, center
-    )
+    about = labels, row_labels, placement
+    return Sets(rows, n_obs, means, scales, unit, *about, True, center, None, balance)
 
 
 def _is_plain_array(sets: Any) -> bool:
@@ -250,8 +294,10 @@ def _is_plain_array(sets: Any) -> bool:
 
 def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
     """Put the sets into one array, beside the first if they are large."""
-    site = placement.for_work(sum(len(each.values) for each in read) * read[0].shape[1])
     sets = [each.values for each in read]
+    if any(map(issparse, sets)):
+        return SparseRows.of_matrices(sets)
+    site = placement.for_work(sum(map(len, sets)) * read[0].shape[1])
     for at, each in enumerate(read):
         if is_lazy(each.values):
             sets[at] = each.in_blocks()

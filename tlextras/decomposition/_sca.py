@@ -24,6 +24,7 @@ def sca(
     model: str = "t3",
     center: bool = True,
     scale: bool = False,
+    balance: bool = False,
     constraints: Mapping[str, Constraint | Sequence[Constraint]] | None = None,
     core_mask: Any = None,
     ridge: float = 0.0,
@@ -52,7 +53,8 @@ def sca(
     Parameters
     ----------
     sets : list or dict of arrays of shape (N_k, J)
-        NaN marks a missing cell. The columns of tables are matched by name.
+        NaN marks a missing cell. The columns of tables are matched by name. SciPy's
+        sparse matrices stay sparse, unless cells are missing or scores constrained.
     rank : (P, Q, R) for "t3", else int
         The numbers of components of the scores, the variables and the sets. With
         P > Q, the data determine only Q combinations of each set's scores.
@@ -63,6 +65,9 @@ def sca(
         which does not centre.
     scale : bool, default False
         Scale each column to a mean square of one over all sets together.
+    balance : bool, default False
+        Let every set count equally in the loss and in the scaling, whatever its number
+        of rows.
     constraints : dict, optional
         "loadings" and "set_weights" take those of a mode of `parafac`, but not `Fixed`.
         "scores" binds each set's time courses along its rows. It takes `Smooth`, whose
@@ -110,13 +115,16 @@ def prepare_sca(
     model: str,
     center: bool,
     scale: bool,
+    balance: bool,
     core_mask: Any,
     mask: Any,
     **options: Any,
 ) -> PreparedSCAFit:
     """Check the arguments of `sca`."""
     center, scale = check_flag(center, "center"), check_flag(scale, "scale")
-    read = read_sets(sets, mask, center, scale)
+    constraints, balance = options["constraints"], check_flag(balance, "balance")
+    are_free = not (isinstance(constraints, Mapping) and "scores" in constraints)
+    read = read_sets(sets, mask, center, scale, balance=balance, sparse=are_free)
     structure = read_structure(model, rank, core_mask, read)
     return prepare_sets(read, structure, **options)
 
@@ -208,6 +216,7 @@ def parafac2(
     rank: int,
     *,
     scale: bool = False,
+    balance: bool = False,
     constraints: Mapping[str, Constraint | Sequence[Constraint]] | None = None,
     ridge: float = 0.0,
     mask: Any = None,
@@ -234,7 +243,9 @@ def parafac2(
         "set_weights" :math:`D_k`. Non-negative or unimodal scores are fitted by
         AO-ADMM. They meet that constraint exactly, and have equal cross-products
         within the fit's ``feasibility_gap``.
-    scale, ridge, mask, init, n_starts, n_iter_max, tol, random_state, verbose, callback
+    scale, balance, ridge, mask, init
+        As for `sca`.
+    n_starts, n_iter_max, tol, random_state, verbose, callback
         As for `sca`.
 
     Returns

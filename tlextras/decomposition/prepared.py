@@ -114,12 +114,13 @@ def read_sca_init(
             f"init has (K, J, Q, P) = {shapes}, but the data and the rank call for "
             f"{(*sets.means.shape, rank, P)}."
         )
-    sizes = np.sqrt(sets.n_obs)
+    sizes = np.sqrt(sets.sizes)
     loadings, imputed = parts.loadings.T / sets.unit, stack.zero_imputation()
     if imputed is not None and init.scores is not None:
         pairs = zip(init.scores, sets.rows.lengths, strict=True)
         known = [a if len(a) == n else np.zeros((n, P)) for a, n in pairs]
-        scores = sets.rows.packed(known)
+        weighted = zip(known, sets.multipliers[:, 0].tolist(), strict=True)
+        scores = sets.rows.packed([a * by for a, by in weighted])
         if stack.roots.shape[1]:
             [scores] = sets.rows.incomplete(scores)
         else:  # the stack has kept all rows

@@ -32,6 +32,8 @@ from ..search.sca.search import (
     search_sca_p,
     start_from,
 )
+from ..search.sca.wide import RowCompression
+from ..search.strategy import is_wide
 from ..solver import NewRuns, Options, Run, Sweep, best_run
 from ..updates.sca.parafac2_admm import PARAFAC2Sweep
 from ..updates.sca.sca_p import SCAPSweep
@@ -49,6 +51,8 @@ _RESOLUTION = 1e-11
 class PreparedSCAFit(PreparedFit[SCAFit]):
     """An SCA fit by ALS. ``spline`` is any constraint on the scores."""
 
+    compression: RowCompression | None = None  # of wide sets
+
     def __init__(
         self,
         sets: Sets,
@@ -62,7 +66,13 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         self.options = options
         if spline is not None:
             spline, sets = with_splines(spline, sets, structure, options)
-        self.stack = stack = stack_of(sets)
+        if spline is None and is_wide(
+            sets.rows, count := max(structure.ranks[:2]), options
+        ):
+            self.compression = RowCompression.on_leading_axes(sets.rows, count)
+        self.stack = stack = (
+            self.compression.stack() if self.compression else stack_of(sets)
+        )
         structure = restricted(structure, constraints, ridge, sets, stack, spline)
         if (short := structure.ranks[0] - min(sets.rows.lengths)) > 0:
             # The root of a covariance matrix has only J rows, too few for these scores.
@@ -83,22 +93,45 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
             return self._result(self._search())
 
     def _search(self) -> list[Run]:
+        if self.compression is None:
+            return self._search_stack(self.options)
+        if self.start is not None:
+            self.compression.extend(fetch(self.start.loadings))
+        self._sweep_on(self.compression.stack())
+        first = self.options.limited(-(-self.options.n_iter_max // 2))
+        runs = self._search_stack(
+            replace(first, tol=first.tol and max(first.tol, 1e-7))
+        )
+        return self.compression.refine(runs, self._sweep_on, self.options)
+
+    def _sweep_on(self, stack: Stack) -> Sweep:
+        """Go on with other compressed sets, and return the model's sweep of them."""
+        self.stack, self.sweep = stack, self.sweep.on(stack)
+        if self.structure.variant.free_covariances:
+            return SCAPSweep(stack, self.sweep.updaters)
+        return self.sweep
+
+    def _search_stack(self, options: Options) -> list[Run]:
         if not self.structure.variant.free_covariances:
-            return search_sca(self.sweep, self.sets.n_obs, self.start, self.options)
-        rank = self.structure.ranks[1]
-        sweep = SCAPSweep(self.stack, self.sweep.updaters)
-        return search_sca_p(sweep, rank, self.start, self.options)
+            return search_sca(self.sweep, self.sets.sizes, self.start, options)
+        sweep, rank = (
+            SCAPSweep(self.stack, self.sweep.updaters),
+            self.structure.ranks[1],
+        )
+        return search_sca_p(sweep, rank, self.start, options, bool(self.compression))
 
     def try_nearby_minima(self) -> None:
         """Let each set try other weights, of which several may fit about equally."""
         free = self.structure.ranks[2] > 1 and self.sweep.updaters.weights.sign_free
-        if free and self.structure.variant.has_signed_weights:
+        if free and self.structure.variant.has_signed_weights and not self.compression:
             assert self.start is not None
             self.start = best_nearby(self.sweep, self.start, self.options)
 
     def from_init(self) -> Pending | None:
         """Return the run from ``init``, unless gaps give it a shape of its own."""
         if self.structure.variant.free_covariances or self.stack.rows is not None:
+            return None
+        if self.compression:
             return None
         starts = NewRuns(self.sweep, [Run(self.start)], self.options)
         return Pending(starts, partial(self._result, starts.runs))
@@ -121,6 +154,8 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         rivals = rivals_of(best, runs, noise, total, congruence_of, penalty)
         loss = fields["loss"] + fields["penalty"]
         fit = SCAFit(rivals=rivals, **fields, **history(best, runs, loss, sets.unit**2))
+        if len(runs) > 1 and self.options.monitor.n_sweeps > fit.n_iter:
+            fit = replace(fit, n_search_sweeps=self.options.monitor.n_sweeps)
         refit = partial(self._with_ridge, best.parameters)
         return marked(
             fit,

@@ -119,7 +119,7 @@ def read_constraints(
         values = stack.completed(stack.zero_imputation())
         if mode == 2:
             squares = site.run(_column_squares, values)
-            values = (squares / site.put(1.0 * sets.n_obs[:, None, None])) ** 0.5
+            values = (squares / site.put(1.0 * sets.sizes[:, None, None])) ** 0.5
         cells = Dense(site.put(site.run(_sets_last, values)), None, site)
         independent = not VARIANTS[model].is_unique
         data = ModeData(cells, labels, mode, ranks[mode], independent, site.dtype)
@@ -143,7 +143,7 @@ def updaters_for(
     sets: Sets,
 ) -> Updaters:
     """Bind resolved constraints."""
-    updaters, sizes = [], (None, np.sqrt(sets.n_obs / sets.n_obs.max()))
+    updaters, sizes = [], (None, np.sqrt(sets.sizes / sets.sizes.max()))
     for name, rank, size, own in zip(
         NAMES, ranks[1:], sets.means.shape[::-1], sizes, strict=True
     ):

@@ -94,9 +94,10 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     Returns
     -------
     list of (values, residuals)
-        One pair for an array. For SCA, one for each set, centred and scaled as in
-        the fit. Cells that are missing, or that the fit did not see, are NaN. Labelled
-        data come back in the order of the fit. Large data in blocks give Dask arrays.
+        One pair for an array. For SCA, one for each set, centred, scaled and balanced
+        as in the fit. Cells that are missing, or that the fit did not see, are NaN.
+        Labelled data come back in the order of the fit. Large data in blocks give Dask
+        arrays.
 
     Examples
     --------
@@ -115,8 +116,9 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     read, models = fitted_sets(data, fit), fit.to_slices()
     scales = to_host(fit.scales)
     pairs = map(Cells.beside, read, models)
-    per_set = zip(pairs, to_host(fit.means), strict=True)
-    return [((x - mean) / scales, (x - m) / scales) for (x, m), mean in per_set]
+    units = scales / np.sqrt(fit._row_weights(), dtype=scales.dtype)[:, None]
+    per_set = zip(pairs, to_host(fit.means), units, strict=True)
+    return [((x - mean) / by, (x - m) / by) for (x, m), mean, by in per_set]
 
 
 def fit_per_level(

@@ -249,9 +249,12 @@ class Fit:
     def _details(self) -> list[tuple[str, str]]:
         raise NotImplementedError
 
-    def _summary(self) -> list[tuple[str, str]]:
+    def _ending(self) -> str:
         ending = "converged" if self.converged else "not converged"
         ending = "DIVERGING" if self.diverging else ending
+        return f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"
+
+    def _summary(self) -> list[tuple[str, str]]:
         shares = f"{self.fit_percent:.4f}%"
         if self._base() != self.sum_of_squares and np.isfinite(self._base()):
             shares = f"{self.net_fit_percent:.4f}% beyond the offsets, {shares} in all"
@@ -270,7 +273,7 @@ class Fit:
         return [
             ("fit", f"{shares} (loss {self.loss:.7g})"),
             *penalties,
-            ("run", f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"),
+            ("run", self._ending()),
             ("starts", self._agreement()),
             *self._rivalry(),
             *self._details(),

@@ -75,7 +75,7 @@ class TuckerForm:
             parts = fit.parts()
             constraints = tuple(fit.constraints.get(name, free) for name in SCA_MODES)
             root = np.linalg.cholesky(to_host(fit.score_covariances)[0].astype(float)).T
-            core, sizes = parts.core, np.sqrt(fit.n_obs)[:, None]
+            core, sizes = parts.core, np.sqrt(fit._sizes())[:, None]
             factors = [root, parts.loadings, parts.weights * sizes]
         rotations = tuple(map(_identity, factors, constraints))
         form = cls(fit, core, tuple(factors), rotations, constraints)
@@ -174,7 +174,7 @@ def with_ordered_loadings(fit: SCAFit, rotation: Array) -> SCAFit:
 
 def _pooled_covariances(fit: SCAFit) -> Array:
     covariances = to_host(fit.score_covariances).astype(float)
-    return np.tensordot(fit.n_obs, covariances, 1) / sum(fit.n_obs)
+    return np.tensordot(fit._sizes(), covariances, 1) / sum(fit.n_obs)
 
 
 def is_oblique(fit: SCAFit) -> bool:

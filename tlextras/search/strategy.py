@@ -15,6 +15,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 from ..data.dense import Dense
+from ..data.rows import Rows
 from ..solver import Options
 from ..updates.model import Model
 from ..updates.sca.sca_t3 import SCAT3Sweep
@@ -45,6 +46,8 @@ ENOUGH_AGREE = 3  # starts, after which a costly search by default draws no more
 _FEW_SETS = 8  # up to which each shapes a masked core too much to be changed alone
 SCA_AXES = 3  # principal axes that compressed sets keep for each loading component
 SCA_STARTS = 16
+_COSTLY_SCA = 2000  # entries of the M_k of all sets
+_WIDE, _WIDE_EACH = 500, 20  # variables: at least, and for each component
 # SCA-P has more local minima among the partitions, but a start costs far less.
 CLUSTERWISE_STARTS = {"ecp": 16, "p": 80}
 
@@ -189,6 +192,21 @@ def is_hidden_by_rounding(loss: float, noise: float) -> bool:
 def clusterwise_axes(rank: int, n_clusters: int) -> int:
     """Return on how many principal axes at most the partition of sets is searched."""
     return max(48, SCA_AXES * rank * n_clusters)
+
+
+def is_wide(rows: Rows, rank: int, options: Options) -> bool:
+    """Tell whether some sets cost less by products with thin matrices than by roots."""
+    if not rows.has_roots:
+        return True
+    is_worth = rows.shape[2] >= max(_WIDE, _WIDE_EACH * rank) and rows.is_complete
+    is_tall = sum(rows.lengths) > 2 * SCA_AXES * rank * len(rows.lengths)
+    return is_worth and is_tall and rows.can_be_swept and runs_to_convergence(options)
+
+
+def is_costly_sca(sweep: SCAT3Sweep) -> bool:
+    """Tell whether a few starts are enough to outweigh the Python calls of a sweep."""
+    P, rank, _ = sweep.ranks
+    return len(sweep.stack.roots) * P * rank >= _COSTLY_SCA
 
 
 def has_few_masked_sets(sweep: SCAT3Sweep) -> bool:

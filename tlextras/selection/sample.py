@@ -106,7 +106,13 @@ class Sample:
         """Return each array less a fit's values, on the scale of the fit's loss."""
         if isinstance(fit, _OF_SETS):
             values = [*map(to_host, fit.to_slices())]
-            scales = [np.broadcast_to(to_host(fit.scales), x.shape) for x in values]
+            weights = (
+                fit._row_weights() if isinstance(fit, SCAFit) else [1] * len(values)
+            )
+            scales = [
+                np.broadcast_to(to_host(fit.scales) / weight**0.5, x.shape)
+                for x, weight in zip(values, weights, strict=True)
+            ]
             models, units = self._as_arrays(fit, values), self._as_arrays(fit, scales)
         else:
             models = self._as_arrays(fit, to_host(fit.to_tensor()))
@@ -114,8 +120,8 @@ class Sample:
             if fit.cell_weights is not None:
                 # A fit keeps no weights for cells that it did not see.
                 own = np.broadcast_to(to_host(fit.cell_weights), fit.shape)
-                weights = self.weights
-                given = self._as_arrays(fit, own) if weights is None else [weights]
+                given = self._as_arrays(fit, own)
+                given = given if self.weights is None else [self.weights]
                 with np.errstate(divide="ignore"):
                     units = [1 / np.sqrt(each) for each in given]
         triples = zip(self.arrays, models, units, strict=True)

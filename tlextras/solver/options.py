@@ -66,10 +66,10 @@ class Monitor:
 
     def report(self, n_sweeps: int, loss: float) -> None:
         """Count some sweeps, and call the callback unless it has asked for an end."""
+        self.n_sweeps += n_sweeps
         if self.callback is None or self.is_stopped:
             return
         self.note(loss)
-        self.n_sweeps += n_sweeps
         shown = float((self.loss + self.shift) * self.unit)
         progress = Progress(self.n_sweeps, shown, perf_counter() - self.start)
         with using(self.backend):  # small work may have switched to NumPy

@@ -200,3 +200,15 @@ def test_a_rival_of_cp_is_the_other_component():
     weights[1, 1, 1] = 0.99
     fit = tlx.parafac(weights, 1, random_state=0)
     assert not fit.rivals and "disagree" not in repr(fit)
+
+
+def test_a_costly_search_takes_few_starts_and_says_what_it_did(monkeypatch):
+    sets = tlx.simulate.sca([40] * 20, 8, (3, 3, 2), noise=0.3, random_state=0).data
+    wide = tlx.sca(sets, (3, 3, 2), random_state=0)
+    monkeypatch.setattr("tlextras.search.strategy._COSTLY_SCA", 100)
+    fit = tlx.sca(sets, (3, 3, 2), random_state=0)
+    assert (len(fit.start_losses), len(wide.start_losses)) == (4, 16)
+    assert fit.loss == pytest.approx(wide.loss, rel=1e-5)
+    assert fit.n_search_sweeps > fit.n_iter
+    assert f"a search of {fit.n_search_sweeps} sweeps" in repr(fit)
+    assert len(tlx.sca(sets, (3, 3, 2), n_starts=6).start_losses) == 6

@@ -381,8 +381,8 @@ class BlockRows(Rows, BlockArray):
         return self.minus(offsets=[offset]).times(self.chunks.present)
 
     def scaled(self, multipliers: Array) -> Self:
-        """Multiply the columns."""
-        return self.times(multipliers[None, None])
+        """Multiply by (J,), or each set by (K, 1)."""
+        return self.times(self._for_chunks(multipliers))
 
     def with_gaps(self) -> Tensor:
         """Return the chunks with NaN in all missing cells, and in empty rows."""

@@ -17,6 +17,7 @@ from ...data.traced import Traced
 from ...exceptions import ConvergenceWarning, warn
 from ...search.sca.perturbations import best_weights
 from ...search.sca.search import start_from
+from ...search.sca.wide import RowCompression
 from ...solver import N_ITER_MAX, TOL, Options, Run, Status, run_als
 from ...tenalg.linalg import solve_gram, symmetric_root
 from ...updates.sca.parafac2_admm import PARAFAC2Sweep
@@ -57,7 +58,8 @@ class Scored(NamedTuple):
 
 def score_sets(fit: Any, new: Any) -> Scored:
     """Find each set's A_k, with the covariances that the fit has, and its weights."""
-    sets = read_sets(new, None, fit.centred, fetch(fit.scales), "new", fit.labels)
+    given = new, None, fit.centred, fetch(fit.scales), "new", fit.labels
+    sets = read_sets(*given, sparse="scores" not in fit.constraints)
     return score_read_sets(fit, sets)
 
 
@@ -71,8 +73,11 @@ def score_read_sets(fit: Any, sets: Sets) -> Scored:
         spline = for_new_sets(on_scores, fit, sets)
         least = 1 if VARIANTS[fit.model].free_covariances else len(parts.core)
         sets = replace(sets, spans=spans_of(spline, sets, least))
-    stack = stack_of(sets)
     loadings, sizes = parts.loadings, np.sqrt(sets.n_obs)
+    if sets.rows.has_roots:
+        stack = stack_of(sets)
+    else:
+        stack = RowCompression(sets.rows, np.linalg.qr(loadings)[0].T).stack()
     options = Options(1, 1, 0, np.random.default_rng(0), False, stack.placement)
     updaters = _updaters(fit, len(sizes))
     ones = np.ones((len(sizes), parts.core.shape[2]))
@@ -164,7 +169,10 @@ def _smooth_sca_p_scores(
 
 
 def _sca_p_scores(rows: Rows, loadings: Array, updaters: Updaters) -> Tensor:
-    scores = score_rows(rows.flat(), loadings.T, (), False, _prior(loadings, updaters))
+    prior = _prior(loadings, updaters)
+    if not rows.has_roots:
+        return rows.projected(scoring_map(loadings.T, (), prior)[0], None)
+    scores = score_rows(rows.flat(), loadings.T, (), False, prior)
     return rows.placement.put(scores.reshape(*rows.shape[:2], -1))
 
 

@@ -30,7 +30,7 @@ def recentred(
     if stack.ones is None:
         return sets, imputed
     step, imputed = stack.placement.run(_centred_imputation, stack, imputed)
-    means = fetch(sets.means) + fetch(step) * sets.unit * sets.scales
+    means = fetch(sets.means) + fetch(step) * sets.unit * sets.scales / sets.multipliers
     return replace(sets, rows=sets.rows.shifted(step), means=means), imputed
 
 
@@ -39,7 +39,7 @@ def uncentred(moved: Sets, sets: Sets) -> Sets:
     if moved is sets:
         return sets
     step = (fetch(sets.means) - fetch(moved.means)) / (sets.unit * sets.scales)
-    return replace(sets, rows=moved.rows.shifted(step))
+    return replace(sets, rows=moved.rows.shifted(step * sets.multipliers))
 
 
 @compiled
@@ -60,11 +60,14 @@ def fields_of(
     patterns = parts.core_slices() @ parts.loadings.T
     losses = rows.losses(scores, patterns)
     masks = rows.masks(sets.placement)
-    covariances = products / wide.put(1.0 * sets.n_obs[:, None, None])
+    covariances = products / wide.put(1.0 * sets.sizes[:, None, None])
     keep = sets.placement.keep
-    listed = rows.unpacked(interpolated(sets.spans, scores), sets.placement)
+    own = scores
+    if sets.balanced:
+        own = scores_of(rows, bases, parts.turns / sets.multipliers[..., None])[0]
+    listed = rows.unpacked(interpolated(sets.spans, own), sets.placement)
     terms = parts.core**2 * (parts.loadings**2).sum(0)[:, None]
-    terms = terms * (sets.n_obs @ parts.weights**2)
+    terms = terms * (sets.sizes @ parts.weights**2)
     if any(
         name != "scores" or not constraint.linear
         for name, constraint in structure.constraints.items()
@@ -73,7 +76,7 @@ def fields_of(
         for sums in (terms.sum((0, 2)), terms.sum((0, 1))):
             if warn_if_vanished(sums <= floor):
                 break
-    roughness = _roughness(structure.updaters, parts, fetch(products), sets.n_obs)
+    roughness = _roughness(structure.updaters, parts, fetch(products), sets.sizes)
     fields = {
         "constraints": FrozenDict(structure.constraints),
         "ridge": structure.ridge,
@@ -95,6 +98,7 @@ def fields_of(
         "means": keep(sets.means),
         "scales": keep(sets.scales),
         "centred": sets.centred,
+        "balanced": sets.balanced,
         "core_mask": structure.core_mask,
         "row_labels": sets.row_labels,
         "labels": sets.labels,

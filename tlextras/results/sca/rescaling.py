@@ -41,13 +41,13 @@ def sca_t3_parts(
         batch = sweep.with_core_and_weights(batch, np.moveaxis(targets, 0, 2)[None])
         solution = without_batch(sweep.normalised(batch))
     # The rescaling. `Parts` holds that of A_k as a matrix for each set.
-    root_n = np.sqrt(sets.n_obs)
+    root_n = np.sqrt(sets.sizes)
     rotations = root_n[:, None, None] * np.eye(structure.ranks[0])
     weights = solution.weights.T / root_n[:, None]
     core, loadings = np.moveaxis(solution.core, 0, 2), solution.loadings.T
     parts = Parts(core, loadings, weights, rotations)
     # The rest chooses among the solutions that fit equally well (section 3.3).
-    updaters, rest = sweep.updaters, (sets.n_obs, structure.model)
+    updaters, rest = sweep.updaters, (sets.sizes, structure.model)
     if structure.variant.is_unique:
         columns = np.einsum("prr->pr", core)
         matrices = columns, loadings, weights, rotations
@@ -61,7 +61,7 @@ def sca_t3_parts(
         loadings = loadings @ right.T * values
         return bases, by_component(loadings, ones, rotations @ left, *rest)
     parts = principal(parts, updaters) if structure.core_mask is None else parts
-    return bases, signed(parts.as_in_paper(sets.n_obs, np.eye(len(core))), updaters)
+    return bases, signed(parts.as_in_paper(sets.sizes, np.eye(len(core))), updaters)
 
 
 def sca_p_parts(
@@ -69,7 +69,7 @@ def sca_p_parts(
 ) -> tuple[Tensor, Parts]:
     """Return an orthonormal basis of all scores of SCA-P, and its parts."""
     rows, updaters = fetch(solution.loadings), sweep.updaters
-    rank, count, size = len(rows), len(sets.n_obs), np.sqrt(sets.n_obs.sum())
+    rank, count, size = len(rows), len(sets.sizes), np.sqrt(sets.sizes.sum())
     if updaters.loadings.is_rotatable:
         axes = np.linalg.qr(rows.T)[0].T
         small = Stack.projected(sweep.stack.completed(solution.imputed), axes)
@@ -80,7 +80,7 @@ def sca_p_parts(
         sets, imputed, score_weights.T, np.eye(rank)[None]
     )
     rotations = np.tile(size * np.eye(rank), (count, 1, 1))
-    rest = np.ones((count, rank)), rotations, sets.n_obs, "p"
+    rest = np.ones((count, rank)), rotations, sets.sizes, "p"
     if updaters.loadings.is_rotatable:
         loadings = rows.T @ core_slice.T / size
         if updaters.loadings.curves:  # then the penalty has turned the principal axes
@@ -96,12 +96,12 @@ def parafac2_parts(
     """Return constrained scores as chunks, their parts, and their feasibility gap."""
     scores, place = solution.scores, sets.rows.placement.widest()
     bases = sets.rows.from_padded(place.put(scores.constrained).mT)
-    root_n, rank = np.sqrt(sets.n_obs), len(solution.loadings)
+    root_n, rank = np.sqrt(sets.sizes), len(solution.loadings)
     loadings, weights = fetch((solution.loadings, solution.weights))
     matrices = loadings.T, weights.T / root_n[:, None]
     rotations = root_n[:, None, None] * np.eye(rank)
     parts = by_component(
-        *matrices, rotations, sets.n_obs, "pf2", updaters=updaters, keep_signs=True
+        *matrices, rotations, sets.sizes, "pf2", updaters=updaters, keep_signs=True
     )
     return bases, parts, float(place.run(gap_of, with_batch(scores))[0])
 

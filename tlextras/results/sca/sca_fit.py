@@ -14,6 +14,7 @@ from ...constraints.splines.sets import times_of_rows
 from ...data.large.blocks import rows_of
 from ...data.large.outputs import lazy_scores
 from ...data.rows import Chunks, Rows, interpolated
+from ...data.sets import counted_rows
 from ...exceptions import DegeneracyWarning, warn
 from ...updates.sca.sca_t3 import VARIANTS, Structure
 from ..counting import count_held, count_sca_parameters
@@ -82,6 +83,12 @@ class SCAFit(Fit):
         for other fits.
     sum_of_squares_per_set : tuple of float
         After centring and scaling. None in a fit from a file of format 1 or 2.
+    balanced : bool
+        Whether the sets count equally. Every sum of squares of this fit then gives a
+        set's cells the weight of the mean N_k over its own.
+    n_search_sweeps : int
+        The sweeps in all stages of the search. Starts that were swept together count
+        once. 0 if there was no search, or if a file did not keep it.
     """
 
     model: str
@@ -103,6 +110,15 @@ class SCAFit(Fit):
     )
     feasibility_gap: float = 0.0
     sum_of_squares_per_set: tuple[float, ...] | None = None
+    balanced: bool = False
+    n_search_sweeps: int = 0
+
+    def _sizes(self) -> Array:
+        """Return the rows for which each set counts in the loss."""
+        return counted_rows(self.n_obs, self.balanced)
+
+    def _row_weights(self) -> Array:
+        return self._sizes() / self.n_obs
 
     @property
     def free_core(self) -> bool:
@@ -126,7 +142,7 @@ class SCAFit(Fit):
         """Return this fit with `parts` after a rotation, scaled as in the paper."""
         keep, rotations = self.placement.keep, parts.turns
         covariances = rotations.mT @ _host(self.score_covariances) @ rotations
-        parts = parts.as_in_paper(np.array(self.n_obs), covariances)
+        parts = parts.as_in_paper(self._sizes(), covariances)
         zeros = 0 * rotations[:, 0]
         scores = self.scores and tuple(map(keep, self._times(rotations, zeros)))
         return replace(
@@ -154,11 +170,12 @@ class SCAFit(Fit):
         loadings = _host(self.loadings) / self.sum_of_squares**0.5
         if not observed or self.mask is None:
             variances = np.einsum("kpp->kp", _host(self.score_covariances))
-            return np.einsum("k,kp,jq->kpq", self.n_obs, variances, loadings**2)
+            return np.einsum("k,kp,jq->kpq", self._sizes(), variances, loadings**2)
         seen = self._seen()
         scores = seen.packed(self.scores or ()) ** 2
         weights = seen.projected(loadings**2, None)
-        return fetch(seen.placement.run(Chunks.products, seen.chunks, scores, weights))
+        sums = seen.placement.run(Chunks.products, seen.chunks, scores, weights)
+        return fetch(sums) * self._row_weights()[:, None, None]
 
     def _support(self) -> Iterator[Support]:
         core_slices = self.parts().core_slices() ** 2
@@ -199,12 +216,13 @@ class SCAFit(Fit):
         squares = _host(self.loadings) ** 2 / self.sum_of_squares
         if self.mask is None:
             variances = self._component_moments()["component_variances"]
-            terms = np.array(self.n_obs)[:, None] * variances * squares.sum(0)
+            terms = self._sizes()[:, None] * variances * squares.sum(0)
         else:
             seen = self._seen()
             courses = seen.packed(self.scores or ()), self.parts().core_slices()
             arguments = seen.chunks, *courses, seen.projected(squares, None)
             terms = fetch(seen.placement.run(_weighted_squares, *arguments))
+            terms = terms * self._row_weights()[:, None]
         shares = np.array(self.sum_of_squares_per_set)[:, None] / self.sum_of_squares
         return self.placement.put(100 * terms / np.where(shares > 0, shares, np.inf))
 
@@ -384,6 +402,10 @@ class SCAFit(Fit):
         data = f"{len(self.n_obs)} {source} {len(self.loadings)} variables"
         return f"SCA-{self.model.upper()} of rank {self.rank}, on {data}"
 
+    def _ending(self) -> str:
+        search = f", at the end of a search of {self.n_search_sweeps} sweeps"
+        return super()._ending() + search * bool(self.n_search_sweeps)
+
     def _details(self) -> list[tuple[str, str]]:
         percents = _host(self.fit_per_set)
         ends = [int(percents.argmin()), int(percents.argmax())]
@@ -394,6 +416,7 @@ class SCAFit(Fit):
         gap = f"{self.feasibility_gap:.1g}, from equal cross-products of the scores"
         return [
             *[("data", centring)] * (self.centred and self.model == "pf2"),
+            *[("balance", "the sets count equally")] * self.balanced,
             ("fit per set", spread),
             *[("constraints", "; ".join(listed))] * bool(listed),
             *[("gap", gap)] * (self.feasibility_gap > 0),

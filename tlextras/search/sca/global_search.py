@@ -13,6 +13,10 @@ A perturbed copy counts for the start that it comes from, so starts stay indepen
 The search ends early if three of them agree, or if one fits as well as SCA-P. Near an
 exact fit, as many as six of sixteen may agree on a wrong minimum. There three count
 only after three restarts, but a majority counts at once.
+
+Where sweeps are costly, the default search spends in proportion to the doubt. It has
+four starts. Once three of them are near one another it draws no more candidates, and
+one generation without a gain ends it. While they are apart, that takes two.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,8 +25,8 @@ from math import inf
 
 import numpy as np
 
-from ...solver import SAME, Run
-from ..strategy import has_few_masked_sets
+from ...solver import RIVAL, SAME, Run
+from ..strategy import has_few_masked_sets, is_costly_sca
 from .perturbations import Perturbations, Schedule
 from .starts import Starts
 
@@ -30,6 +34,7 @@ _SLOW: Schedule = ((0.999, 30), (0.995, 30), (0.98, 10))
 _QUICK: Schedule = ((0.999, 30),)  # under a mask with few sets
 _FREE: Schedule = ((1, 40), (0.98, 10))  # near an exact fit, where any discount is much
 _WITH_FRESH, _GENERATIONS, _PATIENCE = 8, 11, 4
+_FEW_STARTS, _WORTH_A_GENERATION = 4, 1e-4  # where sweeps are costly
 _RESTARTS, _RESTART_LENGTH = 20, 5  # near an exact fit, and the generations in each
 _MAJORITY = 9  # starts, at least, in a majority that is trusted there
 _NEGLIGIBLE = 1e-8  # share of the data, for which no fourth restart is made
@@ -48,6 +53,7 @@ class GlobalSearch(Perturbations):
 
     def run(self, count: int) -> list[Run]:
         """Return the best run of each start. One that cannot be beaten comes first."""
+        count = min(count, _FEW_STARTS) if self.is_frugal else count
         runs = [Run(s, origin=at) for at, s in enumerate(self.starts.first(count))]
         if count > 1:
             self.advance(runs[:1], 2)
@@ -64,6 +70,11 @@ class GlobalSearch(Perturbations):
                 break
         return found
 
+    @property
+    def is_frugal(self) -> bool:
+        """Whether sweeps are costly, and the user has not asked for a wider search."""
+        return self.options.may_end_early and is_costly_sca(self.sweep)
+
     def generations(self, starts: list[Run]) -> Generations:
         """Begin with the starts as they are, and go on as suits the problem."""
         found = starts
@@ -75,7 +86,8 @@ class GlobalSearch(Perturbations):
             found = _best_of_each(found + self.descended(self.reweighted(found), ()))
             yield found, False
         few = has_few_masked_sets(self.sweep)
-        later = self.by_sign_changes(found) if few else self.by_perturbation(found)
+        moves = self.while_in_doubt if self.is_frugal else self.by_perturbation
+        later = self.by_sign_changes(found) if few else moves(found)
         while not self.is_nearly_exact(found[0]):
             if (step := next(later, None)) is None:
                 return
@@ -98,6 +110,20 @@ class GlobalSearch(Perturbations):
             records.append(found[0].loss)
             earlier = records[-1 - _PATIENCE] if len(records) > _PATIENCE else inf
             if records[-1] > earlier * (1 - SAME):
+                return
+
+    def while_in_doubt(self, found: list[Run]) -> Generations:
+        """Take the same moves, but only as long as they gain or the starts differ."""
+        n_idle = 0
+        for _ in range(_GENERATIONS):
+            record, runs = found[0].loss, self.perturbed_copies(found)
+            if not _are_near(found):
+                runs += self.annealed(self.fresh(len(found)), _SLOW)
+            found = _best_of_each(found + self.descended(runs, (0.5,)))
+            yield found, True
+            has_gained = found[0].loss < record * (1 - _WORTH_A_GENERATION)
+            n_idle = 0 if has_gained else n_idle + 1
+            if n_idle >= 2 - _are_near(found):
                 return
 
     def by_sign_changes(self, found: list[Run]) -> Generations:
@@ -178,6 +204,11 @@ class GlobalSearch(Perturbations):
         """Tell whether most starts, and not just a few, have found the best minimum."""
         count = max(_MAJORITY, len(ranked) // 2 + 1)
         return len(ranked) >= count and self.is_agreed(ranked, count)
+
+
+def _are_near(ranked: list[Run]) -> bool:
+    """Tell whether three starts fit about as well, as if few of their sets differ."""
+    return ranked[:3][-1].loss <= ranked[0].loss * (1 + RIVAL)
 
 
 def _ranked(runs: Iterable[Run]) -> list[Run]:

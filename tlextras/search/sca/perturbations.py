@@ -26,6 +26,7 @@ from ...updates.sca.sets import Solution
 from ..strategy import has_few_masked_sets
 
 _EXTRA_SIZE = 0.3  # the size of what is added, against that of what is there
+_MOST_TRIALS = 10  # of other weights for each set
 Schedule = tuple[tuple[float, int], ...]  # discounts, each with its number of sweeps
 
 
@@ -166,7 +167,8 @@ class Perturbations:
         if has_few_masked_sets(self.sweep):
             return runs
         solutions, quick = [run.parameters for run in runs], self.options.limited(3, 0)
-        found = best_weights(self.sweep, solutions, 2 * self.sweep.ranks[2], quick)
+        count = min(2 * self.sweep.ranks[2], _MOST_TRIALS)
+        found = best_weights(self.sweep, solutions, count, quick)
         return [*map(_descendant, runs, found)]
 
     def with_each_sign_changed(self, run: Run) -> list[Run]:

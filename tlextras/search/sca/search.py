@@ -45,7 +45,7 @@ from ..starts import next_batches
 from ..strategy import SCA_AXES, batch_sizes, runs_to_convergence
 from .global_search import GlobalSearch
 from .perturbations import Perturbations
-from .starts import Starts, oriented_for, principal_axes
+from .starts import Starts, leading_axes, oriented_for, principal_axes
 
 _NEARBY = 15  # perturbed copies of the start of a resample
 _UNCOUPLED_SWEEPS = 10
@@ -53,20 +53,25 @@ _STAGE = 90  # sweeps after which the worse half of the starts is dropped
 _FINALISTS = 4  # that are never dropped
 
 
-def sca_p_start(stack: Stack, rank: int) -> Solution:
+def sca_p_start(stack: Stack, rank: int, is_exact: bool = False) -> Solution:
     """Return SCA-P of the sets with zeros, their means, in the missing cells."""
     imputed = stack.zero_imputation()
-    _, loadings = principal_axes(stack.completed(imputed), rank)
+    axes_of = principal_axes if is_exact else leading_axes
+    _, loadings = axes_of(stack.completed(imputed), rank)
     return Solution(None, loadings, None, imputed)
 
 
 def search_sca_p(
-    sweep: SCAPSweep, rank: int, init: Solution | None, options: Options
+    sweep: SCAPSweep,
+    rank: int,
+    init: Solution | None,
+    options: Options,
+    is_compressed: bool,
 ) -> list[Run]:
     """Return the runs of SCA-P, which needs several only under a constraint."""
     stack, updater = sweep.stack, sweep.updaters.loadings
-    if stack.rows is None and updater.constraint is None:
-        return [Run(sca_p_start(stack, rank), [0.0], status=Status.CONVERGED)]
+    if stack.rows is None and updater.constraint is None and not is_compressed:
+        return [Run(sca_p_start(stack, rank, True), [0.0], status=Status.CONVERGED)]
     runs = [] if init is None else [Run(init)]
     if count := (1 if updater.is_rotatable else options.n_starts) - len(runs):
         starts = [sca_p_start(stack, rank)] * count
@@ -123,7 +128,7 @@ def _search(
     stack, rank = sweep.stack, sweep.ranks[1]
     imputed = imputed_by_sca_p(stack, rank, options)
     sets = stack.completed(imputed)
-    squares, axes = principal_axes(sets, min(SCA_AXES * rank, sets.shape[2]))
+    squares, axes = leading_axes(sets, min(SCA_AXES * rank, sets.shape[2]))
     grams = fetch(stack.placement.run(cross_products, sets, axes[:rank]))
     axes = axes[: max(rank, (squares > 1e-12 * squares[0]).sum())]
     small = sweep.on(Stack.projected(sets, axes))

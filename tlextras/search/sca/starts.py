@@ -6,6 +6,7 @@ start draws the core and the weights, and its loadings span those of SCA-P.
 """
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 import tensorly as tl
@@ -21,12 +22,22 @@ from ...backend import (
     with_batch,
     without_batch,
 )
-from ...backend.primitives import eigh
-from ...tenalg.linalg import largest_entry_signs, signs_of, symmetric_root
+from ...backend.primitives import eigh, sum_of_squares
+from ...tenalg.linalg import (
+    largest_entry_signs,
+    orthonormal_rows,
+    signs_of,
+    symmetric_root,
+)
 from ...updates.sca.sca_t3 import SCAT3Sweep
 from ...updates.sca.sets import Solution
 from ...updates.sca.step2_tucker2 import Updater, Updaters
 from ..starts import sign_preference
+
+_MANY, _ITERATIONS = (
+    500,
+    3,
+)  # variables, from which an eigendecomposition costs too much
 
 
 @dataclass
@@ -171,6 +182,30 @@ def principal_axes(roots: Tensor, count: int) -> tuple[Array, Array]:
         filler = np.random.default_rng(0).normal(size=shape)
         axes = np.linalg.qr(np.vstack([axes, filler]).T)[0].T
     return np.maximum(squares, 0), axes
+
+
+def leading_axes(roots: Tensor, count: int) -> tuple[Array, Array]:
+    """Return `principal_axes`, or for many variables nearly those.
+
+    They then come from subspace iteration. The sums of squares are still those on the
+    axes, and a last one holds all the rest.
+    """
+    width, run = roots.shape[-1], Placement.of(roots).run
+    if min(width, prod(roots.shape[:-1])) < 4 * count or width < _MANY:
+        return principal_axes(roots, count)
+    basis = np.random.default_rng(0).standard_normal((count + 10, width))
+    for _ in range(_ITERATIONS):
+        basis = run(_iterated, roots, basis)
+    squares, axes = principal_axes(run(tl.matmul, roots, basis.T), count)
+    axes = axes @ fetch(basis)
+    rest = max(0, float(run(sum_of_squares, roots)) - squares[:count].sum())
+    return np.append(squares[:count], rest), axes * largest_entry_signs(axes)[:, None]
+
+
+@compiled
+def _iterated(roots: Tensor, basis: Tensor) -> Tensor:
+    pooled = roots.reshape(-1, roots.shape[-1])
+    return orthonormal_rows(basis @ pooled.mT @ pooled)[0]
 
 
 @compiled
