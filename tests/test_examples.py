@@ -23,7 +23,7 @@ def test_the_quickstart(backend, tmp_path, monkeypatch, capsys):
 def test_the_example_of_irregular_visits():
     names = runpy.run_path(str(EXAMPLES / "visits.py"))
     assert names["fit"].p_values["arm"] < 1e-6
-    later = names["table"].query("id == 0 and day >= 600")
+    later = names["table"].query("id == 0 and day >= 400")
     found = names["fit"].predict(names["new"], at={"day": later.day})
     values = later[["memory", "seconds"]].to_numpy()
     assert ((found.lower < values) & (values < found.upper)).mean() > 0.8

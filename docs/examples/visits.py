@@ -23,7 +23,7 @@ fit = tlx.mixed_parafac(X, 2, covariates=["arm"], random_state=0)
 print(fit, fit.effects, sep="\n")
 tlx.plot.effects(fit)
 
-# A subject whom the fit has not seen, from the visits of the first 600 days.
-new = to_tensor(table.query("id == 0 and day < 600"))
+# A subject whom the fit has not seen, from the visits of the first 400 days.
+new = to_tensor(table.query("id == 0 and day < 400"))
 found = fit.predict(new, at={"day": np.linspace(0, 1200, 50)})
 tlx.plot.prediction(found, 0)
