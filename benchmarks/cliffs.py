@@ -58,7 +58,11 @@ def weighted() -> Callable:
     made = tlx.simulate.cp(
         (80, 50, 80), 4, factors=factors, offsets=[0], noise=0.5, **SEED
     )
-    options = {"offsets": [0], "cell_weights": rng.uniform(0.2, 5, (80, 1, 1)), **SEED}
+    options = {
+        "offsets": [0],
+        "cell_weights": rng.lognormal(0, 1.5, (80, 1, 1)),
+        **SEED,
+    }
     return partial(tlx.parafac, made.data, 4, constraints=POSITIVE, **options)
 
 

@@ -28,6 +28,7 @@ from ..results.fit import AnyFit
 from ..results.identification import identify
 from ..results.reading import read_aligned
 from ..search.cp_tucker import TensorSearch
+from ..search.level_weights import search_scaled, weighted_mode
 from ..search.strategy import default_starts
 from ..solver import Monitor, NewRuns, Run, read_options
 from ..updates.model import Model, Parameters, Problem
@@ -77,6 +78,11 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
     def fit(self) -> AnyFit:
         """Search for the best solution, and report it."""
         with self.problem.data.placement.with_all_cores():
+            problem, model, options = self.problem, self.model, self.options
+            mode = weighted_mode(problem, model)
+            if mode is not None and self.start is None:
+                found = search_scaled(problem.data, model, mode, options, self.compress)
+                return self._result(*found)
             search = self._search()
             best, runs = search.run(self.start)
             return self._result(best, runs, search.refinement.noise)
@@ -96,6 +102,8 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
 
     def from_all_starts(self) -> Pending | None:
         """Return the starts, unless the storage or their number rules out a batch."""
+        if weighted_mode(self.problem, self.model) is not None:
+            return None
         search = self._search()
         if (starts := search.all_starts(self.start)) is None:
             return None
