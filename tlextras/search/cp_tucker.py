@@ -27,6 +27,7 @@ from .strategy import (
     choose_strategy,
     choose_sweep,
     diverging_tol,
+    has_costly_constraints,
     is_costly,
     is_hidden_by_rounding,
     runs_to_convergence,
@@ -146,6 +147,7 @@ class TensorSearch:
         # Inequalities bring local minima, and their starts come from one pilot search.
         in_turn = may_end and target.model.has_linear_constraints()
         in_turn = in_turn and is_costly(target.data, target.model)
+        in_turn = in_turn or (may_end and has_costly_constraints(target.original))
         count = self.options.n_starts - (init is not None)
         return batch_sizes(count, target.model.n_entries(), in_turn)
 

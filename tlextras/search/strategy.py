@@ -150,6 +150,13 @@ def is_costly(data: Dense, model: Model) -> bool:
     return data.gains_by_compression and _cost(data, model) >= _COSTLY
 
 
+def has_costly_constraints(model: Model) -> bool:
+    """Tell the same of the updates under constraints, which no compression shortens."""
+    modes = zip(model.updaters, model.widths(), model.shape, strict=True)
+    costs = (updater.cost(rank, size).arithmetic for updater, rank, size in modes)
+    return sum(costs) >= _COSTLY
+
+
 def _cost(data: Dense, model: Model) -> int:
     return data.size * max(filter(None, model.ranks))
 
