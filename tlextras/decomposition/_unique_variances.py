@@ -5,23 +5,27 @@ over diagonal U for which U and C - U are both positive semidefinite. With V the
 eigenvectors of those eigenvalues, the sum is tr V'(C - U)V, and no other V gives less.
 So they alternate between V and U. For fixed V, U maximises  w'u  with w = diag(V V').
 
-That is a semidefinite program, which is solved here by a logarithmic barrier: Newton
-steps on  w'u + mu (log det(C - U) + sum log u),  with a falling mu. Every step stays
-strictly feasible, and V is renewed after each.
+That is a semidefinite program. It is solved here by following the maxima of
+w'u + mu (log det(C - U) + sum log u)  for a falling mu, with the primal-dual steps of
+Helmberg, Rendl, Vanderbei & Wolkowicz (1996). Every step stays strictly feasible, and V
+is renewed after each.
 """
 
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Tensor
+from ..backend.primitives import cholesky
 from ..data.checks import check_integer
 from ..data.sets import read_roots
 from ..exceptions import ConvergenceWarning, warn
 
 _STARTS = 8
 _SHIFT = 1e-9  # added to the correlations' diagonal, so that singular ones have room
-_BARRIERS = 10.0 ** -np.arange(2, 12)  # mu, over the mean variance
+_BARRIERS = 10.0 ** -np.arange(2, 11)  # mu, over the mean variance
+_SAME = 1e-4  # share of a variance, within which two starts count as one
 _MOST_STEPS, _SETTLED = 500, 1e-3  # for each mu, and the Newton decrement that ends it
 
 
@@ -96,38 +100,69 @@ def _minimum_rank(covariances: Array, n_factors: int) -> tuple[Array, bool]:
     # The first start is minimum trace factor analysis. The others have random weights.
     weights = np.random.default_rng(0).exponential(size=(_STARTS, size)) ** 2
     weights[0] = spreads**2
-    shares = np.full((_STARTS, size), np.linalg.eigvalsh(correlations)[0] / 2)
-    for _ in range(40):
-        shares = _newton_step(correlations, shares, weights / _BARRIERS[0])[0]
-    settled, losses = np.zeros(_STARTS, bool), np.zeros(_STARTS)
-    for barrier in _BARRIERS:
-        live = np.arange(_STARTS)
-        for _ in range(_MOST_STEPS):
-            common = correlations - shares[live, None] * np.eye(size)
-            values, vectors = np.linalg.eigh(spreads[:, None] * common * spreads)
-            losses[live] = values[:, : size - n_factors].sum(1)
-            weights = (vectors[..., : size - n_factors] ** 2).sum(-1) * spreads**2
-            step = _newton_step(correlations, shares[live], weights / barrier)
-            shares[live], settled[live] = step[0], step[1] < _SETTLED
-            if not len(live := live[~settled[live]]):
+    shares = np.full(size, np.linalg.eigvalsh(correlations)[0] / 2)
+    inverse, points = np.linalg.inv(correlations - np.diag(shares)), []
+    for own in weights:
+        dual = np.diag(own) + _BARRIERS[0] * inverse
+        point = _Point(shares, dual, _BARRIERS[0] * inverse.diagonal())
+        for _ in range(40):
+            if (point := _step(correlations, point, own, _BARRIERS[0])).decrement < 1:
                 break
-    best = losses.argmin()
-    return np.maximum(shares[best] - _SHIFT, 0) * variances, bool(settled[best])
+        points.append(point)
+
+    def settled(point: _Point, barrier: float) -> tuple[float, _Point]:
+        for _ in range(_MOST_STEPS):
+            common = spreads[:, None] * (correlations - np.diag(point.shares)) * spreads
+            values, vectors = np.linalg.eigh(common)
+            own = (vectors[:, : size - n_factors] ** 2).sum(-1) * spreads**2
+            if (point := _step(correlations, point, own, barrier)).decrement < _SETTLED:
+                break
+        return values[: size - n_factors].sum(), point
+
+    for barrier in _BARRIERS:
+        found = sorted((settled(each, barrier) for each in points), key=itemgetter(0))
+        points = []
+        for _, point in found:  # starts that have met would take the same steps
+            if all(np.abs(point.shares - p.shares).max() > _SAME for p in points):
+                points.append(point)
+    unique = np.maximum(points[0].shares - _SHIFT, 0) * variances
+    return unique, points[0].decrement < _SETTLED
 
 
-def _newton_step(
-    correlations: Array, shares: Array, weights: Array
-) -> tuple[Array, Array]:
-    """Raise  w'u + log det(C - U) + sum log u.  Also returns the Newton decrements.
+class _Point(NamedTuple):
+    """The u, and the multipliers of the constraints on C - U and on u."""
 
-    The function is self-concordant, so a step over one plus the decrement is feasible.
-    """
-    identity = np.eye(len(correlations))
-    inverse = np.linalg.inv(correlations - shares[:, None] * identity)
-    gradient = weights - np.einsum("sjj->sj", inverse) + 1 / shares
-    hessian = inverse**2 + identity / shares[:, None] ** 2
-    scales = np.sqrt(np.einsum("sjj->sj", hessian))
-    balanced = hessian / scales[:, None] / scales[..., None] + 1e-14 * identity
-    step = np.linalg.solve(balanced, (gradient / scales)[..., None])[..., 0] / scales
-    decrements = np.sqrt(np.abs((step * gradient).sum(1)))
-    return shares + step / (1 + decrements[:, None]), decrements
+    shares: Array
+    dual: Array
+    floors: Array
+    decrement: float = np.inf  # of the Newton step that led here
+
+
+def _step(correlations: Array, point: _Point, weights: Array, barrier: float) -> _Point:
+    """Aim at the maximum for a barrier, or for a tenth of the gap if that is more."""
+    shares, dual, floors, _ = point
+    common = correlations - np.diag(shares)
+    inverse = np.linalg.inv(common)
+    mu = max(barrier, ((common * dual).sum() + shares @ floors) / len(shares) / 20)
+    gradient = weights - mu * inverse.diagonal() + mu / shares
+    hessian = inverse * dual + np.diag(floors / shares)
+    scales = np.sqrt(hessian.diagonal())
+    balanced = hessian / scales / scales[:, None] + 1e-14 * np.eye(len(shares))
+    step = np.linalg.solve(balanced, gradient / scales) / scales
+    of_dual = mu * inverse - dual + (inverse * step) @ dual
+    of_dual = (of_dual + of_dual.T) / 2
+    of_floors = mu / shares - floors - floors * step / shares
+    length = _feasible_length(common, -np.diag(step), shares, step)
+    other = _feasible_length(dual, of_dual, floors, of_floors)
+    decrement = float(np.sqrt(abs(step @ gradient) / mu)) if mu == barrier else np.inf
+    moved = shares + length * step, dual + other * of_dual, floors + other * of_floors
+    return _Point(*moved, decrement)
+
+
+def _feasible_length(matrix: Array, change: Array, vector: Array, step: Array) -> float:
+    """Return a length up to one that keeps a matrix and a vector well above zero."""
+    for length in 0.7 ** np.arange(60):
+        is_positive = (vector + 1.1 * length * step).min() > 0
+        if is_positive and cholesky(matrix + 1.1 * length * change) is not None:
+            return float(length)
+    return 0.0
