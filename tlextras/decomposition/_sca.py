@@ -83,8 +83,9 @@ def sca(
         The first start: a fit of this model, or of one that it contains. The two words
         are as for `parafac`.
     n_starts : int, optional
-        The width of the global search. By default 16, or 1 from a fit. With 1
-        there is no search. SCA-P of complete data has a closed form, and needs none.
+        The width of the global search. By default 16, or 1 from a fit. For many sets or
+        high ranks the default is 4, and ends once they agree. With 1 there is no
+        search. SCA-P of complete data has a closed form, and needs none.
     n_iter_max, tol, random_state, verbose, callback
         As for `parafac`.
 
