@@ -392,3 +392,16 @@ def test_split_half_tells_which_component_is_unstable(rng):
     assert second.to_frame().loc["mode_1", "congruence"].tolist() == [weak, strong]
     products = first.per_component["mode_1"] * first.per_component["mode_2"]
     np.testing.assert_allclose(np.abs(products).mean(1), first.congruences)
+
+
+def test_resamples_keep_the_smoothness_of_the_whole_fit(rng):
+    curve = np.sin(np.linspace(0, 5, 12))
+    data = np.einsum("i,j,k->ijk", rng.normal(3, 1, 15), curve, [1, 2, 3])
+    data += rng.normal(0, 0.001, data.shape)
+    data[1:, 5] = np.nan  # so that some resamples have fewer times than df
+    fitter = partial(tlx.parafac, rank=1, constraints={1: tlx.Smooth()})
+    run = {"data": data, "n_resamples": 12, "random_state": 0}
+    chosen = bootstrap(fitter, **run)
+    assert chosen.fit.constraints[1].df > 11
+    given = bootstrap(partial(fitter, constraints=chosen.fit.constraints), **run)
+    np.testing.assert_allclose(chosen.upper.factors[1], given.upper.factors[1], 1e-6)

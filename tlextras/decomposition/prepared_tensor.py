@@ -117,7 +117,7 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
     def _trial(self, problem: Problem, model: Model) -> Run:
         count, rng = min(10, self.options.n_starts), np.random.default_rng(0)
         options = replace(self.options, n_starts=count, rng=rng, verbose=False)
-        options = replace(options, monitor=Monitor())
+        options = replace(options, monitor=Monitor(), may_end_early=True)
         return TensorSearch(problem.data, model, options, self.compress).run(None)[0]
 
     def _with_ridge(self, solution: Parameters, ridge: float) -> AnyFit:

@@ -147,7 +147,8 @@ def default_starts(data: Dense, model: Model) -> int:
 
 def is_costly(data: Dense, model: Model) -> bool:
     """Tell whether one start's products are so large that a batch saves little."""
-    return data.gains_by_compression and _cost(data, model) >= _COSTLY
+    is_counted = data.gains_by_compression or data.is_listed
+    return is_counted and _cost(data, model) >= _COSTLY
 
 
 def has_costly_constraints(model: Model) -> bool:
@@ -157,8 +158,9 @@ def has_costly_constraints(model: Model) -> bool:
     return sum(costs) >= _COSTLY
 
 
-def _cost(data: Dense, model: Model) -> int:
-    return data.size * max(filter(None, model.ranks))
+def _cost(data: Dense, model: Model) -> float:
+    cells = _LISTED_COST_CP * data.n_observed() if data.is_listed else data.size
+    return cells * max(filter(None, model.ranks))
 
 
 def diverging_tol(data: Dense, model: Model, tol: float) -> float:

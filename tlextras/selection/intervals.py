@@ -126,8 +126,9 @@ def bootstrap(
     that its data cannot tell from its own for that reason.
 
     A ``functools.partial`` of `parafac`, `tucker`, `sca` or `parafac2` searches only
-    once. Its refits start from that fit, and are swept together. Any other callable is
-    called for each resample as it is.
+    once. Its refits start from that fit, and are swept together. For CP and Tucker they
+    also keep the smoothness that it chose. Any other callable is called for each
+    resample as it is.
 
     Parameters
     ----------
@@ -175,6 +176,10 @@ def bootstrap(
     hidden = sample.unseen(fit) if sample.has_shape_of(fit) else []
     hidden = hidden if any(each.any() for each in hidden) else []
     sample = sample.without(hidden) if hidden else sample
+    is_array = can_restart(fitter) and not isinstance(fit, SCAFit)
+    if is_array and fit.constraints and mode not in fit.constraints:
+        # A level that is drawn twice would pass its noise off as detail of the curves.
+        fitter = partial(fitter, constraints=dict(fit.constraints))
     size = batch_size(fitter, sum(array.size for array in sample.arrays))
     batches = (seeds[at : at + size] for at in range(0, count, size))
     arguments = [(fitter, sample, mode, fit, hidden, each) for each in batches]

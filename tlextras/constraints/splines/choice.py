@@ -62,7 +62,8 @@ def _with_strength(spline: AnySpline, data: ModeData, shares: Array) -> AnySplin
     given = spline.df
     spline = spline.with_df(given or _best_df(spline, data, shares), fewest)
     basis = spline.demmler_reinsch(shares)
-    if given and given > len(basis.rows):
+    # The spline of an earlier fit may meet a resample that lacks some of its times.
+    if given and given > len(basis.rows) and not spline._strength:
         raise ValueError(
             f"df is {given:g}, but {data.title} has data at {n_times} times, on which "
             f"its splines give {len(basis.rows)} curves. Lower df, or omit it."
