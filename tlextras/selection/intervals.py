@@ -179,7 +179,8 @@ def bootstrap(
     is_array = can_restart(fitter) and not isinstance(fit, SCAFit)
     if is_array and fit.constraints and mode not in fit.constraints:
         # A level that is drawn twice would pass its noise off as detail of the curves.
-        fitter = partial(fitter, constraints=dict(fit.constraints))
+        settled = {"constraints": dict(fit.constraints)}
+        fitter = partial(fitter, **settled)
     size = batch_size(fitter, sum(array.size for array in sample.arrays))
     batches = (seeds[at : at + size] for at in range(0, count, size))
     arguments = [(fitter, sample, mode, fit, hidden, each) for each in batches]
