@@ -9,7 +9,7 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 html_theme = "nature"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
