@@ -11,7 +11,6 @@ Helmberg, Rendl, Vanderbei & Wolkowicz (1996). Every step stays strictly feasibl
 is renewed after each.
 """
 
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +26,15 @@ _SHIFT = 1e-9  # added to the correlations' diagonal, so that singular ones have
 _BARRIERS = 10.0 ** -np.arange(2, 11)  # mu, over the mean variance
 _SAME = 1e-4  # share of a variance, within which two starts count as one
 _MOST_STEPS, _SETTLED = 500, 1e-3  # for each mu, and the Newton decrement that ends it
+
+
+class _Point(NamedTuple):
+    """The u, and the multipliers of the constraints on C - U and on u."""
+
+    shares: Array
+    dual: Array
+    floors: Array
+    decrement: float = np.inf  # of the Newton step that led here
 
 
 def unique_variances(covariances: Any, n_factors: int) -> Tensor:
@@ -100,27 +108,21 @@ def _minimum_rank(covariances: Array, n_factors: int) -> tuple[Array, bool]:
     # The first start is minimum trace factor analysis. The others have random weights.
     weights = np.random.default_rng(0).exponential(size=(_STARTS, size)) ** 2
     weights[0] = spreads**2
-    shares = np.full(size, np.linalg.eigvalsh(correlations)[0] / 2)
-    inverse, points = np.linalg.inv(correlations - np.diag(shares)), []
-    for own in weights:
-        dual = np.diag(own) + _BARRIERS[0] * inverse
-        point = _Point(shares, dual, _BARRIERS[0] * inverse.diagonal())
-        for _ in range(40):
-            if (point := _step(correlations, point, own, _BARRIERS[0])).decrement < 1:
-                break
-        points.append(point)
+    points = _first_points(correlations, weights)
 
     def settled(point: _Point, barrier: float) -> tuple[float, _Point]:
         for _ in range(_MOST_STEPS):
             common = spreads[:, None] * (correlations - np.diag(point.shares)) * spreads
             values, vectors = np.linalg.eigh(common)
             own = (vectors[:, : size - n_factors] ** 2).sum(-1) * spreads**2
-            if (point := _step(correlations, point, own, barrier)).decrement < _SETTLED:
+            point = _step(correlations, point, own, barrier)
+            if point.decrement < _SETTLED:
                 break
         return values[: size - n_factors].sum(), point
 
     for barrier in _BARRIERS:
-        found = sorted((settled(each, barrier) for each in points), key=itemgetter(0))
+        found = [settled(each, barrier) for each in points]
+        found.sort(key=lambda pair: pair[0])
         points = []
         for _, point in found:  # starts that have met would take the same steps
             if all(np.abs(point.shares - p.shares).max() > _SAME for p in points):
@@ -129,13 +131,20 @@ def _minimum_rank(covariances: Array, n_factors: int) -> tuple[Array, bool]:
     return unique, points[0].decrement < _SETTLED
 
 
-class _Point(NamedTuple):
-    """The u, and the multipliers of the constraints on C - U and on u."""
-
-    shares: Array
-    dual: Array
-    floors: Array
-    decrement: float = np.inf  # of the Newton step that led here
+def _first_points(correlations: Array, weights: Array) -> list[_Point]:
+    """Return a point near the maximum for the first barrier, for each row of w."""
+    barrier, points = _BARRIERS[0], []
+    shares = np.full(len(correlations), np.linalg.eigvalsh(correlations)[0] / 2)
+    inverse = np.linalg.inv(correlations - np.diag(shares))
+    for own in weights:
+        dual = np.diag(own) + barrier * inverse
+        point = _Point(shares, dual, barrier * inverse.diagonal())
+        for _ in range(40):
+            point = _step(correlations, point, own, barrier)
+            if point.decrement < 1:
+                break
+        points.append(point)
+    return points
 
 
 def _step(correlations: Array, point: _Point, weights: Array, barrier: float) -> _Point:

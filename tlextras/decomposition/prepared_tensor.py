@@ -115,9 +115,14 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         return Pending(starts, finish)
 
     def _trial(self, problem: Problem, model: Model) -> Run:
-        count, rng = min(10, self.options.n_starts), np.random.default_rng(0)
-        options = replace(self.options, n_starts=count, rng=rng, verbose=False)
-        options = replace(options, monitor=Monitor(), may_end_early=True)
+        options = replace(
+            self.options,
+            n_starts=min(10, self.options.n_starts),
+            may_end_early=True,
+            rng=np.random.default_rng(0),
+            verbose=False,
+            monitor=Monitor(),
+        )
         return TensorSearch(problem.data, model, options, self.compress).run(None)[0]
 
     def _with_ridge(self, solution: Parameters, ridge: float) -> AnyFit:
