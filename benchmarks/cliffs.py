@@ -1,6 +1,7 @@
 """Calls that combine options, or have unusual shapes, each in a process of its own.
 
 ``--against`` names a checkout of another version, which then runs the same calls.
+If the ``parafac2`` package is installed, which needs Python 3.13, it gets a row too.
 """
 
 import argparse
@@ -11,12 +12,13 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from common import hardware, print_table, timed
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 from tensorly.datasets import load_indian_pines
 
 import tlextras as tlx
@@ -42,6 +44,17 @@ def cells(n_rows: int, width: int) -> list:
 def sparse(n_rows: int, width: int, **options: Any) -> Callable:
     """Return PARAFAC2 of rank 20."""
     return partial(tlx.parafac2, cells(n_rows, width), 20, **SEED, **options)
+
+
+def sparse_peer() -> Callable:
+    """Return the same model by the ``parafac2`` package, at its defaults."""
+    from anndata import AnnData
+    from parafac2.parafac2 import parafac2_nd
+
+    samples = {"condition_unique_idxs": np.arange(20).repeat(2000)}
+    data = AnnData(vstack(cells(2000, 5000), format="csr"), samples)
+    total = np.square(data.X.data).sum(dtype=float)
+    return lambda: total * (1 - parafac2_nd(data, 20, **SEED)[1])
 
 
 def spikes() -> Callable:
@@ -76,7 +89,7 @@ def press() -> Callable:
     """Return PRESS of SCA-P on the PANAS studies, for four ranks and five folds."""
     options = {"model": "p", "criteria": "press", "n_folds": 5, **SEED}
     sets = datasets.sets("panas_studies", complete=False)
-    return lambda: tlx.selection.compare(tlx.sca, sets, range(1, 5), **options).best_fit
+    return lambda: tlx.selection.compare(tlx.sca, sets, range(3, 7), **options).best_fit
 
 
 def growth(rank: int, resample: bool = False) -> Callable:
@@ -140,6 +153,8 @@ CASES = {
     "Indian pines, Tucker (60, 60, 30)": partial(pines, tlx.tucker, (60, 60, 30)),
     "cube, CP 128": cube,
 }
+if find_spec("parafac2"):
+    CASES["sparse 2,000x5,000, the parafac2 package"] = sparse_peer
 
 
 def measured(name: str) -> tuple[float, float, float]:
@@ -159,7 +174,7 @@ def in_process(name: str, checkout: str) -> list[float]:
 def row(name: str, against: str | None) -> list:
     """Return our figures, and the other version's seconds and ratios."""
     seconds, loss, peak = in_process(name, str(Path(__file__).parents[1]))
-    own = [name, f"{seconds:.2f}", f"{peak:.2f}"]
+    own = [name, f"{seconds:.2f}", f"{peak:.2f}", f"{loss:.7g}"]
     if against is None:
         return own
     before, its_loss, its_peak = in_process(name, against)
@@ -177,7 +192,7 @@ if __name__ == "__main__":
         print(json.dumps(measured(options.case)))
         sys.exit()
     print(hardware())
-    header = ["call", "s", "peak (GB)"]
+    header = ["call", "s", "peak (GB)", "loss"]
     if options.against:
         header += ["other s", "other peak (GB)", "times sooner", "loss / other's"]
     names = [name for name in CASES if options.only in name]

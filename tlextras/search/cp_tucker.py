@@ -57,7 +57,8 @@ class TensorSearch:
             data = data.to(HOST)
         self.exact = replace(exact, data=data)
         patience = diverging_tol(data, model, options.tol)
-        self.options = replace(options, diverging_tol=patience)
+        costly = patience > options.tol
+        self.options = replace(options, is_costly=costly, diverging_tol=patience)
 
     def all_starts(self, init: Parameters | None) -> NewRuns | None:
         """Draw the starts for a batch with those of other arrays, if they suit one."""
@@ -125,7 +126,7 @@ class TensorSearch:
         """Compressed sweeps cost little, and with gaps their loss is an estimate."""
         if not self.strategy.compress:
             return self.options
-        options = replace(self.options, diverging_tol=0.0)
+        options = replace(self.options, is_costly=False, diverging_tol=0.0)
         return options if self.exact.data.is_complete else options.aside()
 
     def _starts(self, init: Parameters | None, count: int, is_first: bool) -> NewRuns:

@@ -189,8 +189,10 @@ class Exchange:
 
         choices = _most_expendable(model, start, modes)
         loss, found = fitted([_without(model, start, places) for places in choices])
-        if loss >= limit and model.diagonal and self.depth < _DEEPEST:
-            # This fit can miss a weak component too.
+        # This fit can miss a weak component too. Singular values can only show that
+        # it has one to spare if some mode has as many levels as it has components.
+        is_testable = model.diagonal and len(found.core) <= max(model.shape)
+        if loss >= limit and is_testable and self.depth < _DEEPEST:
             inner = Exchange(target.data, fewer, found, self.options, self.depth + 1)
             is_redundant = inner.least_cost < _REDUNDANT * limit
             if is_redundant and (

@@ -320,6 +320,6 @@ def next_batches(
 def _are_enough(runs: list[Run], noise: float, options: Options) -> bool:
     """Tell whether some starts agree, or all diverge where sweeps are costly."""
     best = group_runs(runs, noise)[0]
-    if best[0].status is Status.DIVERGING and options.diverging_tol > options.tol:
+    if best[0].status is Status.DIVERGING and options.is_costly:
         return all(run.status is not Status.CONVERGED for run in runs)
     return len(best) >= ENOUGH_AGREE and best[0].status is Status.CONVERGED

@@ -31,6 +31,7 @@ from .sample import Sample
 # The change of the covariances over that of M_k, below which the latter is mostly a
 # rotation. A change of scale has 2.
 _MOSTLY_ROTATION = 0.7
+_ON_TRIAL = 10  # resamples of a degenerate fit, of which one must be sound
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +66,8 @@ class Bootstrap:
     lower, upper : Bounds
     level : float
     n_resamples : int
+        How many were drawn. If the fit and its first ten resamples are all
+        ``degenerate``, no more are.
     n_diverging : int
         How many of those were ``degenerate``, and are left out of the intervals.
         With fewer than two others, the bounds are NaN.
@@ -182,10 +185,19 @@ def bootstrap(
         settled = {"constraints": dict(fit.constraints)}
         fitter = partial(fitter, **settled)
     size = batch_size(fitter, sum(array.size for array in sample.arrays))
-    batches = (seeds[at : at + size] for at in range(0, count, size))
-    arguments = [(fitter, sample, mode, fit, hidden, each) for each in batches]
-    found = run_jobs(_resamples, arguments, n_jobs, verbose, "resample", count)
-    draws = [each for each in found if each is not None]
+
+    def refitted(seeds: list[int]) -> list[dict]:
+        batches = (seeds[at : at + size] for at in range(0, len(seeds), size))
+        arguments = [(fitter, sample, mode, fit, hidden, each) for each in batches]
+        found = run_jobs(_resamples, arguments, n_jobs, verbose, "resample", len(seeds))
+        return [each for each in found if each is not None]
+
+    n_first = min(count, _ON_TRIAL) if fit.degenerate else count
+    draws = refitted(seeds[:n_first])
+    if not draws:
+        count = n_first
+    elif n_first < count:
+        draws += refitted(seeds[n_first:])
     if n_diverging := count - len(draws):
         warn(
             f"{n_diverging} of {count} resamples diverge or lie in unobserved cells, "

@@ -253,7 +253,7 @@ def run_als(
             for run in live:
                 rival = min(to_beat, lowest[run.problem]) if prune else inf
                 run.status = sweep.status(run, n_swept, rival, options, noise)
-            if len(lowest) > 1 and prune:
+            if prune and (len(lowest) > 1 or options.is_costly):
                 _drop_followers(live, lowest, noise)
             best = min(lowest.values(), default=inf)
             show(n_sweeps, min(to_beat, best) / total, len(live))
@@ -297,11 +297,12 @@ def _lowest_losses(runs: Sequence[Run]) -> dict[int, float]:
 def _drop_followers(live: list[Run], lowest: dict[int, float], noise: float) -> None:
     """End the runs that have all but reached the minimum of their problem's best run.
 
-    Only that one needs its last digits. The starts of one problem hardly cost more
-    than one of them, but those of many problems do.
+    Only that one needs its last digits. The starts of one small problem hardly cost
+    more than one of them, but those of a costly one, or of many problems, do.
     """
     for run in live:
-        is_near = 0 < run.loss - lowest[run.problem] <= (near := _FOLLOWING * run.loss)
+        near = _FOLLOWING * run.loss
+        is_near = 0 < run.loss - lowest[run.problem] <= near
         if is_near and run.status is Status.UNFINISHED and run.gain(1) <= near - noise:
             run.status = Status.PRUNED
 

@@ -88,6 +88,7 @@ class Options:
     placement: Placement
     rational: bool = True  # whether the first start is, unless one is given
     may_end_early: bool = False  # once some starts agree, if their number is a default
+    is_costly: bool = False  # so that only the best start goes on for its last digits
     diverging_tol: float = 0.0  # if above ``tol``, that of runs which diverge
     #: What the losses of this stage lack of those of the fit. Infinite if `aside`.
     discarded: float = 0.0

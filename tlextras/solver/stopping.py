@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+from .options import Options
+
 SAME = 1e-5  # relative difference of two losses that count as one minimum
 RIVAL = 1e-3  # and of two minima that fit about as well
 HORIZON = 1000  # sweeps within which a lagging start must be able to catch up
@@ -111,12 +113,7 @@ class Run:
 
 
 def judge(
-    run: Run,
-    n_swept: int,
-    best: float,
-    tol: float,
-    noise: float,
-    diverging_tol: float = 0,
+    run: Run, n_swept: int, best: float, options: Options, noise: float
 ) -> Status:
     """Decide whether a run goes on.
 
@@ -124,14 +121,18 @@ def judge(
     of any run, and ``noise`` is the rounding error of a loss.
     """
     # Rounding hides slow progress from a short window, so the second one is long.
-    window = max(9, n_swept // 5)
+    window, tol = max(9, n_swept // 5), options.tol
     settled = n_swept > 4 and run.gain(4) <= 4 * tol * run.loss - noise
     stalled = n_swept > window and run.gain(window) <= noise + 4 * tol * run.loss
     if settled or stalled or run.at_rest:
         return run.final_status(noise)
-    if n_swept > 100 and run.diverges_slowly(max(tol, diverging_tol)):
+    if n_swept > 100 and run.diverges_slowly(max(tol, options.diverging_tol)):
         return Status.DIVERGING
-    if n_swept > 10 and run.gain(10) * HORIZON / 10 < run.loss - best - noise:
+    lag = run.loss - best - noise
+    if options.is_costly and lag > 0 and run.is_growing():
+        return Status.DIVERGING
+    recent = 4 if options.is_costly else 10
+    if n_swept > 10 and run.gain(recent) * HORIZON / recent < lag:
         return Status.PRUNED
     return Status.UNFINISHED
 

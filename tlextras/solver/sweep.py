@@ -39,7 +39,7 @@ class Sweep(Node):
         self, run: Run, n_swept: int, best: float, options: Options, noise: float
     ) -> Status:
         """Decide whether a run goes on, after ``n_swept`` sweeps of these data."""
-        return judge(run, n_swept, best, options.tol, noise, options.diverging_tol)
+        return judge(run, n_swept, best, options, noise)
 
     def warm_start(self, parameters: Any, previous: Any) -> Any:
         """Return the warm start for the next ten sweeps. It is never extrapolated."""

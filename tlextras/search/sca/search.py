@@ -24,7 +24,9 @@ from ...backend import (
     compiled,
     fetch,
     map_arrays,
+    padded_size,
     repeat_until,
+    to_host,
     with_batch,
     without_batch,
 )
@@ -37,9 +39,9 @@ from ...updates.sca.parafac2_admm import (
     PARAFAC2Sweep,
     Scores,
 )
-from ...updates.sca.sca_p import SCAPSweep
+from ...updates.sca.sca_p import PooledStack, SCAPSweep, pooled
 from ...updates.sca.sca_t3 import SCAT3Sweep
-from ...updates.sca.sets import Solution, Stack, cross_products
+from ...updates.sca.sets import SmoothStack, Solution, Stack, cross_products
 from ..refinement import Refinement, Subproblem, on_compressed
 from ..starts import next_batches
 from ..strategy import SCA_AXES, batch_sizes, runs_to_convergence
@@ -76,8 +78,37 @@ def search_sca_p(
     if count := (1 if updater.is_rotatable else options.n_starts) - len(runs):
         starts = [sca_p_start(stack, rank)] * count
         runs += map(Run, oriented_for(sweep.updaters, starts, options.rng))
-    run_als(sweep, runs, replace(options, n_starts=len(runs)))
+    _run_pooled(sweep, runs, replace(options, n_starts=len(runs)))
     return runs
+
+
+def _run_pooled(
+    sweep: SCAPSweep, runs: list[Run], options: Options, stage: str = "fit"
+) -> None:
+    """Advance runs of SCA-P, without the rows that only pad the incomplete ones."""
+    stack, place = sweep.stack, sweep.stack.placement
+    if stack.missing is None or isinstance(stack, SmoothStack):
+        run_als(sweep, runs, options, stage)
+        return
+    is_kept = to_host(stack.missing.sum(-1)) > 0
+    is_kept[:, 0] = True
+    with place.active():
+        spare = padded_size(int(is_kept.sum())) - is_kept.sum()
+    is_kept.flat[np.flatnonzero(~is_kept)[:spare]] = True
+    places, back = np.flatnonzero(is_kept), is_kept.cumsum().reshape(is_kept.shape) - 1
+    of_roots = np.arange(len(is_kept)).repeat(stack.roots.shape[1])
+    owners = np.concatenate([of_roots, places // is_kept.shape[1]])
+    for run in runs:
+        imputed = place.run(
+            lambda a, at: pooled(a)[:, at], run.parameters.imputed, places
+        )
+        run.parameters = run.parameters._replace(imputed=imputed)
+    one = place.run(PooledStack, stack, places, owners)
+    run_als(SCAPSweep(one, sweep.updaters), runs, options, stage)
+    for run in runs:
+        arrays = run.parameters.imputed, back, stack.missing
+        imputed = place.run(lambda a, at, missing: a[0, at] * missing, *arrays)
+        run.parameters = run.parameters._replace(imputed=imputed)
 
 
 def imputed_by_sca_p(stack: Stack, rank: int, options: Options) -> Tensor | None:
@@ -86,7 +117,7 @@ def imputed_by_sca_p(stack: Stack, rank: int, options: Options) -> Tensor | None
         return None
     run = Run(sca_p_start(stack, rank))
     quick = replace(options.aside().limited(100, 1e-5), n_starts=1)
-    run_als(SCAPSweep(stack), [run], quick, "impute")
+    _run_pooled(SCAPSweep(stack), [run], quick, "impute")
     diverged = run.sizes[-1] > 2  # which happens in rows with few cells
     return stack.zero_imputation() if diverged else run.parameters.imputed
 

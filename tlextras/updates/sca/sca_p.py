@@ -6,7 +6,10 @@ with missing cells or constrained loadings.
 
 from math import prod
 
+import tensorly as tl
+
 from ...backend import HOST, Cost, Tensor
+from ...backend.indexing import group_sums
 from ...backend.placement import CELL
 from ...solver import Step, Sweep
 from ...tenalg.linalg import diagonal, inner, solve_gram
@@ -14,6 +17,43 @@ from ...tenalg.products import apply_rows
 from .sets import Solution, Stack, stacked_sets
 from .step1_scores import times_loadings
 from .step2_tucker2 import Updaters
+
+
+class PooledStack(Stack):
+    """All sets as one, so that none is padded to the size of the largest.
+
+    SCA-P tells the sets apart only by their means. ``places`` (L,) picks the rows to
+    keep from the K L of a `Stack`: in order, and at least one of each set.
+    """
+
+    def __init__(self, stack: Stack, places: Tensor, owners: Tensor) -> None:
+        """``owners`` gives the set of each row of the roots, and then of each place."""
+        assert stack.rows is not None and stack.missing is not None
+        rows, missing = (
+            pooled(each)[:, places] for each in (stack.rows, stack.missing)
+        )
+        super().__init__(pooled(stack.roots), rows, missing)
+        self.owners = owners
+        if stack.ones is not None:
+            height = stack.roots.shape[1]
+            parts = pooled(stack.ones[:, :height]), pooled(stack.ones[:, height:])
+            self.ones = tl.concatenate([parts[0], parts[1][:, places]], 1)
+            self.sizes = stack.ones.mT @ stack.ones
+
+    def means(self, imputed: Tensor) -> Tensor:
+        """Return for each row those of its completed set, (S, 1, N + L, J)."""
+        owners = self.owners[self.roots.shape[1] :]
+        sums = group_sums(imputed[:, 0].swapaxes(0, 1), owners, len(self.sizes))
+        return (sums / self.sizes)[self.owners].swapaxes(0, 1)[:, None]
+
+    def means_at_incomplete_rows(self, imputed: Tensor) -> Tensor:
+        """Leave out those of the roots."""
+        return self.at_incomplete_rows(self.means(imputed))
+
+
+def pooled(sets: Tensor) -> Tensor:
+    """Put the sets of (K, N, n) below one another, as (1, K N, n)."""
+    return stacked_sets(sets[None])
 
 
 class SCAPSweep(Sweep):

@@ -182,10 +182,14 @@ class Stack(Node):
             return None, 0.0
         new, removed = self.at_incomplete_rows(scores) @ loadings[:, None], 0.0
         if self.ones is not None:
-            means = self.means(imputed)
-            new, removed = new + means, inner(means, self.ones.mT @ self.ones * means)
+            means = self.means_at_incomplete_rows(imputed)
+            new, removed = new + means, inner(means, imputed)
         new = new * self.missing
         return new, inner(new, 2 * imputed - new) - removed
+
+    def means_at_incomplete_rows(self, imputed: Tensor) -> Tensor:
+        """Return the `means` in a shape that can be added to ``imputed``."""
+        return self.means(imputed)
 
     def at_incomplete_rows(self, scores: Tensor) -> Tensor:
         """Return the scores (S, K, L, Q) of ``rows``, from those of the whole stack."""
