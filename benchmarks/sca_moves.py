@@ -6,6 +6,7 @@ exact one is missed below 99.99% of fit.
 
 import sys
 from contextlib import nullcontext
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -26,7 +27,7 @@ MOVES = {
     "extra score components": ("extra", 0),
     "annealing": ("annealed", lambda self, runs, schedule: runs),
     "each set's own weights": ("reweighted", lambda self, runs: runs),
-    "perturbed copies": ("perturbed_copies", lambda self, ranked: []),
+    "perturbed copies": ("perturbed_copies", lambda self, ranked: deepcopy(ranked[:1])),
     "sign changes": ("with_each_sign_changed", lambda self, run: []),
     "restarts": ("by_restarts", lambda self, found: iter(())),
 }

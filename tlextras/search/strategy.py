@@ -35,6 +35,7 @@ _EVEN = 0.95  # of the mean share of observed cells, above which a slab is like 
 _MOSTLY_MISSING = 0.5  # the observed share of a slab below which EM is slow
 _LISTED_FROM = 50_000  # cells, below which a sweep of them all costs little
 _LISTED_COST, _LISTED_COST_CP = 12, 100  # of a listed cell, in cells of a dense sweep
+_IMPUTED_COST = 10  # the same of a cell that is imputed, and then regressed on
 _MORE_STARTS_UP_TO = 100_000  # cells, for models in which local minima are common
 # The share of the loss from which a component stands out in a sketch of the fibres.
 _CONSPICUOUS = 0.02
@@ -131,10 +132,18 @@ def choose_sweep(model: Model, data: Dense, discarded: float) -> TensorSweep:
     """Return the fastest sweep that is right for these data."""
     if data.is_listed:
         return ObservedSweep(model, data)
-    if data.is_complete or (model.diagonal and not model.terms):
+    if not _imputes(data, model):
         return TensorSweep(model, data, discarded)
-    least = min(data.observed_share(mode).min() for mode in range(len(data.shape)))
-    return ImputingSweep(model, data, weighted_step=bool(least < _MOSTLY_MISSING))
+    return ImputingSweep(model, data, weighted_step=_has_mostly_missing_slabs(data))
+
+
+def _imputes(data: Dense, model: Model) -> bool:
+    return not (data.is_complete or (model.diagonal and not model.terms))
+
+
+def _has_mostly_missing_slabs(data: Dense) -> bool:
+    shares = map(data.observed_share, range(len(data.shape)))
+    return any(each.min() < _MOSTLY_MISSING for each in shares)
 
 
 def default_starts(data: Dense, model: Model) -> int:
@@ -159,7 +168,12 @@ def has_costly_constraints(model: Model) -> bool:
 
 
 def _cost(data: Dense, model: Model) -> float:
-    cells = _LISTED_COST_CP * data.n_observed() if data.is_listed else data.size
+    """Return the cells of a plain sweep that would take as long, times the rank."""
+    cells = data.size
+    if data.is_listed:
+        cells = _LISTED_COST_CP * data.n_observed()
+    elif _imputes(data, model) and _has_mostly_missing_slabs(data):
+        cells *= _IMPUTED_COST
     return cells * max(filter(None, model.ranks))
 
 

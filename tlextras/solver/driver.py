@@ -153,6 +153,7 @@ class Batch:
             if run is not None:
                 run.losses += losses.clip(0).tolist()
                 run.sizes += sizes.tolist()
+                run.is_gap_closing = bool(gaps.max() < 0.999 * run.gap)
                 run.gap = float(gaps.max())
 
     def move(self, host: Placement) -> None:

@@ -4,7 +4,7 @@ The papers stop once one iteration lowers the loss by less than a share, such as
 With extrapolation the gains vary, so `judge` compares their mean over several sweeps
 with ``tol``. It also ends runs that diverge, or that cannot catch up with the best.
 The loss of ADMM may rise, and says little while its feasibility gap is open. So
-`judge_admm` waits until the loss stays put and the gap has closed.
+its sweep has a `status` of its own.
 """
 
 from collections.abc import Sequence
@@ -49,6 +49,7 @@ class Run:
     shares_compression: bool = False  # with other starts, and so what that has lost
     warm_start: Any = None  # that of its first sweep
     gap: float = 0.0  # of ADMM, the largest in its last round
+    is_gap_closing: bool = True  # whether that is less than in the round before
 
     @property
     def loss(self) -> float:

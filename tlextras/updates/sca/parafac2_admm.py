@@ -25,6 +25,7 @@ from .step1_scores import times_loadings
 from .step2_tucker2 import Updaters
 
 _GAP = 0.03  # times the root of ``tol``. With the default, that is 1e-6
+_STALLED_GAP = 0.3  # the same for a gap that the stiffest penalty cannot close further
 _INNER_STEPS = 3  # of ADMM in each sweep
 FIRST_STIFFNESS, _STIFFEST = (0.3, 0.05), 300.0
 
@@ -126,7 +127,8 @@ class PARAFAC2Sweep(Sweep):
         """End a run once its loss has settled, and its feasibility gap has closed."""
         last, tol = run.losses[-10:], options.tol
         spread = max(last) - min(last)
-        is_closed = run.gap <= max(_GAP * tol**0.5, 100 * noise / float(self.total))
+        widest = (_GAP if run.is_gap_closing else _STALLED_GAP) * tol**0.5
+        is_closed = run.gap <= max(widest, 100 * noise / float(self.total))
         if is_closed and len(last) > 4 and spread <= 10 * tol * run.loss + 8 * noise:
             return run.final_status(noise)
         if run.is_nearly_feasible and spread * HORIZON / 10 < run.loss - best - noise:
