@@ -177,6 +177,8 @@ def row(name: str, against: str | None) -> list:
     own = [name, f"{seconds:.2f}", f"{peak:.2f}", f"{loss:.7g}"]
     if against is None:
         return own
+    if name == "sparse 2,000x5,000":  # which can take an earlier version half an hour
+        return own + [""] * 4
     before, its_loss, its_peak = in_process(name, against)
     ratios = f"{before / seconds:.1f}", f"{loss / its_loss:.5f}"
     return [*own, f"{before:.2f}", f"{its_peak:.2f}", *ratios]

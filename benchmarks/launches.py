@@ -16,6 +16,7 @@ import device_data as data
 import numpy as np
 from common import hardware, print_table, timed
 from device_data import NON_NEGATIVE
+from spike_data import spikes
 from tensorly.datasets import load_covid19_serology, load_IL2data, load_kinetic
 
 import tlextras as tlx
@@ -50,6 +51,11 @@ def small_arrays() -> list[np.ndarray]:
     return list(np.random.default_rng(0).random((100, 10, 10, 10), np.float32))
 
 
+def counts() -> np.ndarray:
+    """Return spike counts."""
+    return np.float32(spikes(0.3, 0)[0])
+
+
 def calls() -> Iterator[tuple[str, Callable, str, Callable]]:
     """Yield some data's name and their maker, and a call's name and that call."""
 
@@ -79,6 +85,16 @@ def calls() -> Iterator[tuple[str, Callable, str, Callable]]:
     yield *source, "non-negative PARAFAC2 4", seeded(tlx.parafac2, 4, constraints=rules)
     source = "200 sets of 125x150", partial(data.sets, 200, 125, 150, (5, 5, 3))
     yield *source, "SCA-T3 (5, 5, 3)", seeded(tlx.sca, (5, 5, 3))
+
+    call = seeded(tlx.poisson_parafac, 4, offsets=[0])
+    yield "80x50x80 counts", counts, "Poisson CP 4", call
+    smooth = {1: tlx.Smooth()}
+    yield (
+        "80x50x80 counts",
+        counts,
+        "the same, smooth",
+        partial(call, constraints=smooth),
+    )
 
     for name, missing in (("600x400x500", 0), ("the same, 30% missing", 0.3)):
         make = partial(data.mixtures, (600, 400, 500), missing=missing)

@@ -349,6 +349,8 @@ class TestBadFits:
             and (found.upper.weights < 3 * found.fit.weights).all()
         )
         every = 1
+        with pytest.warns(tlx.DegeneracyWarning, match="10 of 10 resamples"):
+            assert selection.bootstrap(fitter, X, n_resamples=200).n_resamples == 10
         with pytest.warns(tlx.DegeneracyWarning, match="2 of 2 resamples"):
             assert np.isnan(
                 selection.bootstrap(fitter, X, n_resamples=2).upper.weights

@@ -18,7 +18,7 @@ from .data.checks import (
 )
 from .data.dense import Dense
 from .data.labels import Labels
-from .data.offsets import read_terms
+from .data.offsets import read_terms, term_shape
 from .data.sets import read_sets
 from .decomposition import CPFit, Fit, SCAFit, TuckerFit
 from .decomposition.sca_arguments import read_structure
@@ -315,7 +315,7 @@ def _with_noise(
     spread = np.sqrt(sum_of_squares(signal) / signal.size)
     constants = np.zeros(signal.shape)
     for term in terms:
-        shape = [size if mode in term else 1 for mode, size in enumerate(signal.shape)]
+        shape = term_shape(signal.shape, term)
         constants += spread * rng.standard_normal(shape)
     found = Dense(constants, None, HOST).without_offsets(terms)[0]
     pairs = zip(terms, found, strict=True)

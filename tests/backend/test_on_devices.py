@@ -121,6 +121,17 @@ def mixed(x, put, path):
     yield fit.predict(x, covariates=options["covariates"]).upper
 
 
+def counts(x, put, path):
+    x, options = 20 * abs(x), {"offsets": [1], "exposure": [[2.0]], **QUICK}
+    fit = tlx.poisson_parafac(x, 1, constraints={2: tlx.Smooth(df=3)}, **options)
+    yield from (
+        fit.to_tensor(),
+        fit.curves(2, [1.5]),
+        fit.transform(x),
+        fit.fit_per_term,
+    )
+
+
 def selection(x, put, path):
     fitter = partial(tlx.parafac, rank=1, **QUICK)
     yield tlx.selection.bootstrap(
@@ -136,7 +147,17 @@ def selection(x, put, path):
 
 each_tour = pytest.mark.parametrize(
     "tour",
-    [preprocessing, constraints, penalties, results, sets, more_sets, mixed, selection],
+    [
+        preprocessing,
+        constraints,
+        penalties,
+        results,
+        sets,
+        more_sets,
+        mixed,
+        counts,
+        selection,
+    ],
 )
 
 

@@ -115,6 +115,28 @@ def mixed_effects(s):
     )
 
 
+@covers(
+    ["cp"],
+    tlx.poisson_parafac,
+    tlx.PoissonFit.to_tensor,
+    tlx.PoissonFit.transform,
+    tlx.PoissonFit.predict,
+    unless=["constant"],
+)
+def poisson(s):
+    counts = s.presented(abs(s.labelled))
+    given = counts.fillna(s.hidden) if s.masking else counts
+    options = {"offsets": [s.mode("test")], **s.masking, **RUN}
+    fit = tlx.poisson_parafac(given, 1, **options)
+    with pytest.raises(TypeError, match="rests on least squares"):
+        fit.predict(counts)
+    return (
+        s.per_cell(fit.to_tensor()) / s.unit,
+        s.per_level(fit.transform(counts, mode=s.mode("case")), "case"),
+        [fit.loss / s.unit, fit.fit_percent],
+    )
+
+
 @covers(ARRAYS, tlx.recover_offsets)
 def successive_method(s):
     centred = tlx.center(s.with_nan, s.mode("case"))

@@ -405,3 +405,13 @@ def test_resamples_keep_the_smoothness_of_the_whole_fit(rng):
     assert chosen.fit.constraints[1].df > 11
     given = bootstrap(partial(fitter, constraints=chosen.fit.constraints), **run)
     np.testing.assert_allclose(chosen.upper.factors[1], given.upper.factors[1], 1e-6)
+
+
+def test_similarity_tells_where_random_starts_disagree():
+    data = tlx.simulate.cp((12, 11, 10), 2, noise=0.3, random_state=0).data
+    options = {"criteria": "similarity", "n_starts": 1, "tol": 1e-6, "random_state": 0}
+    found = tlx.selection.compare(tlx.parafac, data, [1, 2, 5], **options)
+    assert found.best_rank == 2 and np.shape(found.columns["similarities"]) == (3, 10)
+    assert found.columns["similarity"][1] > 0.999 > 0.9 > found.columns["similarity"][2]
+    with pytest.raises(ValueError, match="needs CP fits"):
+        tlx.selection.compare(tlx.tucker, data, [1], **options)

@@ -24,6 +24,9 @@ FITTERS = {
     },
     "core": partial(tlx.tucker, rank=2, constraints={"core": POSITIVE}, ridge=0.01),
     "mixed": partial(tlx.mixed_parafac, rank=2),
+    "poisson": partial(
+        tlx.poisson_parafac, rank=2, offsets=[1], constraints={2: tlx.Smooth(df=3)}
+    ),
     "t3": partial(tlx.sca, rank=(3, 2, 2), constraints={"loadings": POSITIVE}),
     **{m: partial(tlx.sca, rank=3, model=m) for m in ("pf2", "ind", "ecp")},
     "p": partial(tlx.sca, rank=2, model="p", constraints={"loadings": POSITIVE}),

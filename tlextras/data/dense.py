@@ -26,6 +26,7 @@ from .offsets import (
     regress_on_terms,
     shared_terms,
     sums_from_counts,
+    term_shape,
 )
 
 # Fibres, and as many sums of them, that show singular vectors: at least, and for each.
@@ -110,7 +111,7 @@ class Dense:
     def all_counts(self, terms: Terms) -> list[Tensor]:
         """Return the `counts` of several terms."""
         for term in {*terms} - self._counts.keys():
-            shape = [n if mode in term else 1 for mode, n in enumerate(self.shape)]
+            shape = term_shape(self.shape, term)
             self._counts[term] = (
                 self.placement.put(np.full(shape, self.size / prod(shape)))
                 if self.is_complete

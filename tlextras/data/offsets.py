@@ -169,6 +169,11 @@ def _stiffness(basis: CurveBasis) -> Array:
     return np.ones(len(basis.rows)) if basis.roughness is None else 1 + basis.roughness
 
 
+def term_shape(shape: Sequence[int], term: Term) -> list[int]:
+    """Return the shape of an offset term with all axes kept."""
+    return [size if mode in term else 1 for mode, size in enumerate(shape)]
+
+
 def other_axes(order: int, modes: tuple[int, ...]) -> tuple[int, ...]:
     """Return the axes that are not in ``modes``."""
     return tuple(axis for axis in range(order) if axis not in modes)

@@ -4,6 +4,7 @@ from ..results.cp_tucker import CPFit, TuckerFit
 from ..results.diagnostics.rivals import Rival
 from ..results.fit import Fit
 from ..results.mixed_fit import MixedFit
+from ..results.poisson_fit import PoissonFit
 from ..results.prediction import Prediction
 from ..results.sca.composite import ClusterwiseFit, CompositeFit, MultilevelFit
 from ..results.sca.sca_fit import SCAFit
@@ -13,6 +14,7 @@ from ._clusterwise_sca import clusterwise_sca
 from ._mixed_parafac import mixed_parafac
 from ._multilevel_sca import multilevel_sca
 from ._parafac import parafac
+from ._poisson_parafac import poisson_parafac
 from ._recover_offsets import recover_offsets
 from ._sca import parafac2, sca, sca_from_covariances
 from ._tucker import tucker
@@ -25,6 +27,7 @@ __all__ = [
     "Fit",
     "MixedFit",
     "MultilevelFit",
+    "PoissonFit",
     "Prediction",
     "Progress",
     "Rival",
@@ -36,6 +39,7 @@ __all__ = [
     "multilevel_sca",
     "parafac",
     "parafac2",
+    "poisson_parafac",
     "recover_offsets",
     "sca",
     "sca_from_covariances",

@@ -14,6 +14,7 @@ from ..exceptions import warn
 from ..results.cp_tucker import CPFit, TuckerFit
 from ..results.factors import as_rows
 from ..results.identification import identify
+from ..results.poisson_fit import refuse_counts
 from ..results.reading import fitted_cells, read_solution
 from ..results.scores import design_of, least_norm
 from ..results.tensor_fit import TensorFit
@@ -66,6 +67,7 @@ def recover_offsets(
     >>> tlx.recover_offsets(X, centred, [1]).offsets[(1,)].round(3)
     array([10., 20., 30., 40.])
     """
+    refuse_counts(fit, "recover_offsets", "Pass offsets to poisson_parafac.")
     core, factors = read_solution(fit, "fit")
     ours = isinstance(fit, TensorFit)
     cells = check_order(fitted_cells(tensor, fit, tuple(map(len, factors))).dense())

@@ -11,8 +11,9 @@ from ..constraints import Constraint, Spline, Unconstrained
 from ..constraints.combining import combined, read_mapping
 from ..data.cells import Cells, in_safe_unit, read_cell_weights, weighed
 from ..data.checks import some_of
+from ..data.dense import Dense
 from ..data.labels import Labels
-from ..data.offsets import read_terms
+from ..data.offsets import Terms, read_terms
 from ..updates.model import Model, Problem
 from .splines import modes_with_mean_curves, resolve_constraints, without_mean_curves
 
@@ -32,6 +33,18 @@ def read_constraints(constraints: Any, labels: Labels) -> dict[int, Constraint]:
     return found
 
 
+def read_offsets(offsets: Any, cells: Cells) -> Terms:
+    """Check the ``offsets`` argument against the shape of the data."""
+    terms = read_terms(offsets, cells.labels)
+    for term in terms:
+        if all(size == 1 or mode in term for mode, size in enumerate(cells.shape)):
+            raise ValueError(
+                f"The term {term} in offsets has a constant for every cell, which "
+                "leaves nothing to fit. Leave out at least one mode."
+            )
+    return terms
+
+
 def read_problem(
     cells: Cells,
     offsets: Any,
@@ -44,13 +57,7 @@ def read_problem(
     Terms that are splines wait for their knots, in `constrained`. Within the ``limits``
     of `Cells.read_observed`, only the observed cells are kept.
     """
-    terms, shape = read_terms(offsets, cells.labels), cells.shape
-    for term in terms:
-        if all(size == 1 or mode in term for mode, size in enumerate(shape)):
-            raise ValueError(
-                f"The term {term} in offsets has a constant for every cell, which "
-                "leaves nothing to fit. Leave out at least one mode."
-            )
+    terms = read_offsets(offsets, cells)
     counted = None
     if cell_weights is not None:
         cell_weights = read_cell_weights(cell_weights, cells)
@@ -81,7 +88,7 @@ def constrained(
                 f"constraints names {problem.labels.title(mode)}, which has no "
                 "components as its rank is None. Give it a rank."
             )
-    _check_slabs(problem)
+    check_slabs(problem.data, problem.labels, problem.constraints)
     _check_unreduced(problem, ranks)
     return resolve_constraints(problem, ranks, independent, model_for)
 
@@ -107,19 +114,21 @@ def _check_unreduced(problem: Problem, ranks: Sequence[int | None]) -> None:
             )
 
 
-def _check_slabs(problem: Problem) -> None:
-    if problem.data.is_complete:
+def check_slabs(
+    data: Dense, labels: Labels, constraints: Mapping[int, Constraint]
+) -> None:
+    """Refuse a level without data, unless a spline interpolates it."""
+    if data.is_complete:
         return
-    for mode in range(len(problem.data.shape)):
-        constraint = problem.constraints.get(mode)
+    for mode in range(len(data.shape)):
+        constraint = constraints.get(mode)
         if isinstance(constraint, Spline) and constraint.has_basis:
             continue
-        if len(empty := np.flatnonzero(problem.data.observed_share(mode) == 0)):
+        if len(empty := np.flatnonzero(data.observed_share(mode) == 0)):
             raise ValueError(
                 f"tensor has no observed cell at level "
-                f"{some_of(problem.labels.texts(mode, empty))} of "
-                f"{problem.labels.title(mode)}. Leave it out, or give that mode a "
-                "spline to interpolate it."
+                f"{some_of(labels.texts(mode, empty))} of {labels.title(mode)}. Leave "
+                "it out, or give that mode a spline to interpolate it."
             )
 
 

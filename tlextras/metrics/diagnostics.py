@@ -8,9 +8,10 @@ from ..backend import HOST, Array, Tensor, fetch, on_host, to_host
 from ..data.cells import Cells, in_safe_unit, weighed
 from ..data.checks import check_flag
 from ..data.offsets import kronecker_projectors, other_axes
-from ..decomposition import Fit, SCAFit, TensorFit
+from ..decomposition import Fit, PoissonFit, SCAFit, TensorFit
 from ..decomposition.tensor_arguments import offsets_alone
 from ..results.fit import check_fit
+from ..results.poisson_fit import deviances, refuse_counts
 from ..results.reading import fitted_cells, fitted_sets, read_solution
 from ..results.scores import least_norm, without_terms
 from ..tenalg.products import diagonal_core, host_mode_product, tucker_to_tensor
@@ -46,6 +47,9 @@ def core_consistency(tensor: Any, fit: Any) -> float:
     >>> round(tlx.metrics.core_consistency(X, tlx.parafac(X, 2)))
     100
     """
+    refuse_counts(
+        fit, "core_consistency", 'Choose the rank by "press" or "similarity".'
+    )
     weights, factors = read_solution(fit, "fit")
     if weights.ndim > 1:
         raise TypeError(
@@ -108,6 +112,9 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     >>> round(float((rest**2).sum()) / fit.loss, 6)
     1.0
     """
+    if isinstance(fit, PoissonFit):
+        counts = fitted_cells(data, fit, fit.shape).on_host()
+        return [(counts, counts - to_host(fit.to_tensor()))]
     if isinstance(fit, TensorFit):
         cells = fitted_cells(data, fit, fit.shape)
         return [cells.with_residuals(*fit._model())]
@@ -125,6 +132,8 @@ def fit_per_level(
     data: Any, fit: TensorFit | SCAFit, mode: int | str, *, net: bool = False
 ) -> Tensor:
     """Return the explained percentage of the sum of squares of each level of a mode.
+
+    For a Poisson fit, it is that of the deviance of one rate for all cells.
 
     Parameters
     ----------
@@ -151,7 +160,13 @@ def fit_per_level(
     """
     check_fit(fit)
     mode, net = fit.labels.mode(mode, "mode"), check_flag(net, "net")
-    if isinstance(fit, TensorFit):
+    if isinstance(fit, PoissonFit):
+        counts = fitted_cells(data, fit, fit.shape).on_host()
+        exposure = 0 * counts + (1 if fit.exposure is None else to_host(fit.exposure))
+        constant = exposure * (np.nansum(counts) / np.nansum(exposure))
+        both = deviances(counts, np.stack([constant, to_host(fit.to_tensor())]))
+        sums = np.nansum(both, other_axes(both.ndim, (0, mode + 1)))
+    elif isinstance(fit, TensorFit):
         cells = fitted_cells(data, fit, fit.shape)
         values, unit = in_safe_unit(cells.read(), cells.placement.dtype)
         values = weighed(values, fit.cell_weights)[0]

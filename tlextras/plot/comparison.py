@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array
+from ..decomposition import PoissonFit
 from ..exceptions import collecting
 from ..selection import Comparison, chull
 from ..selection.comparison import fit_column, text_of
@@ -14,11 +15,13 @@ from .naming import Names
 
 _CHOSEN: dict[str, Any] = {"color": "C3", "markersize": 13, "fillstyle": "none"}
 _LIMIT: dict[str, Any] = {"color": "0.3", "linewidth": 0.9, "linestyle": "--"}
+_STARTS: dict[str, Any] = {"color": "0.4", "alpha": 0.3, "marker": ".", "ls": ""}
 _TITLES = {
     "press": "PRESS",
     "stability": "split-half stability (0 is best)",
     "congruence": "split-half congruence",
     "core_consistency": "core consistency (%)",
+    "similarity": "similarity of random starts",
 }
 _DIGITS = {"fit": ".2f", "core_consistency": ".2f", "press": ".5g"}
 
@@ -42,8 +45,9 @@ def selection(comparison: Comparison, *, ax: Any = None) -> Any:
     Parameters
     ----------
     comparison : Comparison
-        From `tlextras.selection.compare`. PRESS, split-half stability and core
-        consistency get further panels, if it has them.
+        From `tlextras.selection.compare`. PRESS, split-half stability, core consistency
+        and similarity get further panels, if it has them. The last has a dot for each
+        random start, behind their median.
     ax : Axes, or a list of them, optional
         Draw into these, one for each panel, instead of a new figure.
 
@@ -77,6 +81,8 @@ def selection(comparison: Comparison, *, ax: Any = None) -> Any:
     names = Names()
     for axes, panel in zip(panels, shown, strict=True):
         values, is_fit = panel.values, panel is shown[0]
+        if panel.name == "similarity":
+            axes.plot(sizes, np.array(columns["similarities"]), **_STARTS)
         axes.plot(sizes, values, ".", color="0.6")
         axes.plot(
             sizes[hull], values[hull], "o-" if is_fit else "o", label="on the hull"
@@ -108,11 +114,18 @@ def _panels(comparison: Comparison) -> list[_Panel]:
         "press",
         "congruence" if by_congruence else "stability",
         "core_consistency",
+        "similarity",
     ]
     title = NET if is_net else "fit (%)"
     title = "log-likelihood" if "log_likelihood" in columns else title
+    titles = _TITLES
+    if isinstance(comparison.fits[0], PoissonFit):
+        title, titles = (
+            "deviance explained (%)",
+            titles | {"press": "held-out deviance"},
+        )
     return [_Panel("fit", title, percents)] + [
-        _Panel(name, _TITLES[name], np.array(columns[name]), limits.get(name))
+        _Panel(name, titles[name], np.array(columns[name]), limits.get(name))
         for name in names
         if name in columns
     ]
@@ -173,6 +186,8 @@ def _model_rows(
     figure, panels = new_figure(len(shown), 4, (width + 1.5 / len(shown), height), ax)
     for axes, panel in zip(panels, shown, strict=True):
         values = panel.values
+        if panel.name == "similarity":
+            axes.plot(np.array(comparison.columns["similarities"]), rows, **_STARTS)
         axes.plot(values[~diverging], rows[~diverging], "o", markersize=5)
         axes.plot(values[best], rows[best], "o", label="chosen", **_CHOSEN)
         if diverging.any():

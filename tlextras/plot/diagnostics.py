@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import metrics
 from ..backend import to_host
-from ..decomposition import Fit, SCAFit, TensorFit
+from ..decomposition import Fit, PoissonFit, SCAFit, TensorFit
 from ..selection import Outliers
 from .drawing import check_kind, is_net, marked, new_figure
 from .levels import Levels
@@ -47,7 +47,8 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
         excess = np.maximum((np.array(losses) - fit.loss - fit.penalty) / base, 1e-12)
         sweeps = np.arange(len(losses)) + 1
         axes.semilogy(sweeps, excess, marker="o", markersize=4, markevery=[-1], **style)
-    axes.set(xlabel="sweep", ylabel="(loss - best loss) / sum of squares")
+    unit = "null deviance" if isinstance(fit, PoissonFit) else "sum of squares"
+    axes.set(xlabel="sweep", ylabel=f"(loss - best loss) / {unit}")
     share = f"{fit.n_best_starts} of {len(fit.start_histories)}"
     note = ",\ncounting those on one compression once" * bool(fit.compressed_starts)
     axes.set_title(f"{share} starts reached the best loss{note}")

@@ -104,6 +104,7 @@ class Fit:
     mask: Any = None
     mask_lost: bool = False
     storage: str = "memory"
+    _LOSS = "loss"  # as the summary names it
 
     @property
     def fit_percent(self) -> float:
@@ -254,10 +255,13 @@ class Fit:
         ending = "DIVERGING" if self.diverging else ending
         return f"{ending} after {self.n_iter} sweep{'s' * (self.n_iter != 1)}"
 
-    def _summary(self) -> list[tuple[str, str]]:
-        shares = f"{self.fit_percent:.4f}%"
+    def _shares(self) -> str:
+        whole = f"{self.fit_percent:.4f}%"
         if self._base() != self.sum_of_squares and np.isfinite(self._base()):
-            shares = f"{self.net_fit_percent:.4f}% beyond the offsets, {shares} in all"
+            return f"{self.net_fit_percent:.4f}% beyond the offsets, {whole} in all"
+        return whole
+
+    def _summary(self) -> list[tuple[str, str]]:
         penalties = []
         if self.ridge:
             text = (
@@ -271,7 +275,7 @@ class Fit:
         if self.roughness:
             penalties.append(("roughness", f"{self.roughness:.7g}"))
         return [
-            ("fit", f"{shares} (loss {self.loss:.7g})"),
+            ("fit", f"{self._shares()} ({self._LOSS} {self.loss:.7g})"),
             *penalties,
             ("run", self._ending()),
             ("starts", self._agreement()),

@@ -14,6 +14,7 @@ from ..data.checks import check_flag
 from ..data.dense import Dense
 from ..data.labels import unused
 from ..data.large.outputs import stored_model, stored_weights
+from ..data.offsets import term_shape
 from ..data.traced import Traced
 from . import prediction
 from .diagnostics.unobserved import Support
@@ -113,8 +114,7 @@ class TensorFit(Fit):
         return True
 
     def _offset(self, term: tuple[int, ...]) -> Tensor:
-        shape = [size if mode in term else 1 for mode, size in enumerate(self.shape)]
-        return self.offsets[term].reshape(shape)
+        return self.offsets[term].reshape(term_shape(self.shape, term))
 
     def _model(self) -> tuple[Any, list[Tensor]]:
         """Return the model and its offsets, as the reductions of the data take them."""
@@ -406,7 +406,6 @@ class TensorFit(Fit):
                 level_squares(core, factors, None, mode),
                 fetch(seen.sums((mode,))).ravel() * self.shape[mode] / seen.size,
                 f" of {self.labels.title(mode)}" * (core.ndim > 1),
-                "Where there can be no signal, as below the scatter line in "
-                "fluorescence, zeros in the missing cells help.",
+                "Where there can be no signal, zeros in the missing cells help.",
                 cast(Spline, constraint).neighbours() if spline else None,
             )

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from ..data.dense import Dense
 from ..data.rows import Rows
-from ..solver import Options
+from ..solver import Options, Sweep
 from ..updates.model import Model
 from ..updates.sca.sca_t3 import SCAT3Sweep
 from ..updates.sweeps import ImputingSweep, ObservedSweep, TensorSweep
@@ -35,7 +35,6 @@ _EVEN = 0.95  # of the mean share of observed cells, above which a slab is like 
 _MOSTLY_MISSING = 0.5  # the observed share of a slab below which EM is slow
 _LISTED_FROM = 50_000  # cells, below which a sweep of them all costs little
 _LISTED_COST, _LISTED_COST_CP = 12, 100  # of a listed cell, in cells of a dense sweep
-_IMPUTED_COST = 10  # the same of a cell that is imputed, and then regressed on
 _MORE_STARTS_UP_TO = 100_000  # cells, for models in which local minima are common
 # The share of the loss from which a component stands out in a sketch of the fibres.
 _CONSPICUOUS = 0.02
@@ -118,6 +117,8 @@ def is_basis_worth_using(data: Dense, mode: int, n_rows: int) -> bool:
 
 def _can_impute(data: Dense, model: Model) -> bool:
     share = data.observed_share(0).mean()
+    if data.is_weighted:  # Kish's effective sample size, which for gaps is the same
+        share = share**2 * data.size / data.observed().total
     entries = sum(each.size for each in model.fallbacks if each is not None)
     return bool(share * data.size >= _OBSERVED_PER_ENTRY * entries * (1 - share))
 
@@ -132,18 +133,10 @@ def choose_sweep(model: Model, data: Dense, discarded: float) -> TensorSweep:
     """Return the fastest sweep that is right for these data."""
     if data.is_listed:
         return ObservedSweep(model, data)
-    if not _imputes(data, model):
+    if data.is_complete or (model.diagonal and not model.terms):
         return TensorSweep(model, data, discarded)
-    return ImputingSweep(model, data, weighted_step=_has_mostly_missing_slabs(data))
-
-
-def _imputes(data: Dense, model: Model) -> bool:
-    return not (data.is_complete or (model.diagonal and not model.terms))
-
-
-def _has_mostly_missing_slabs(data: Dense) -> bool:
-    shares = map(data.observed_share, range(len(data.shape)))
-    return any(each.min() < _MOSTLY_MISSING for each in shares)
+    least = min(data.observed_share(mode).min() for mode in range(len(data.shape)))
+    return ImputingSweep(model, data, weighted_step=bool(least < _MOSTLY_MISSING))
 
 
 def default_starts(data: Dense, model: Model) -> int:
@@ -168,12 +161,7 @@ def has_costly_constraints(model: Model) -> bool:
 
 
 def _cost(data: Dense, model: Model) -> float:
-    """Return the cells of a plain sweep that would take as long, times the rank."""
-    cells = data.size
-    if data.is_listed:
-        cells = _LISTED_COST_CP * data.n_observed()
-    elif _imputes(data, model) and _has_mostly_missing_slabs(data):
-        cells *= _IMPUTED_COST
+    cells = _LISTED_COST_CP * data.n_observed() if data.is_listed else data.size
     return cells * max(filter(None, model.ranks))
 
 
@@ -230,6 +218,11 @@ def is_costly_sca(sweep: SCAT3Sweep) -> bool:
     """Tell whether a few starts are enough to outweigh the Python calls of a sweep."""
     P, rank, _ = sweep.ranks
     return len(sweep.stack.roots) * P * rank >= _COSTLY_SCA
+
+
+def is_costly_poisson(sweep: Sweep) -> bool:
+    """Tell the same of one start of Poisson CP."""
+    return sweep.cost().arithmetic >= 5 * _COSTLY
 
 
 def has_few_masked_sets(sweep: SCAT3Sweep) -> bool:

@@ -24,9 +24,18 @@ from ..results.fit import FrozenDict
 from .jobs import call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample, shape_of
 from .scree import chull, diffit
+from .similarity import similarities
 from .validation import cross_validate, split_half
 
-CRITERIA = ("chull", "diffit", "press", "split_half", "thresholds", "core_consistency")
+CRITERIA = (
+    "chull",
+    "diffit",
+    "press",
+    "split_half",
+    "thresholds",
+    "core_consistency",
+    "similarity",
+)
 _ALIASES = {"cv": "press", "cross_validate": "press", "cross_validation": "press"}
 _STABLE, _CONSISTENT = 0.95, 80  # the least congruence and core consistency accepted
 _SLACK = 1.01  # times the lowest PRESS, within which a simpler model is preferred
@@ -210,7 +219,7 @@ def compare(
     Parameters
     ----------
     fit_function : callable
-        `parafac`, `tucker`, `sca`, `mixed_parafac`, or another
+        `parafac`, `tucker`, `sca`, `mixed_parafac`, `poisson_parafac`, or another
         with ``(data, rank, **options)``.
     data : array of shape (I_0, ..., I_N-1), or a list or dict of sets
     ranks : iterable of ints, of tuples, or of dicts of keywords
@@ -228,11 +237,15 @@ def compare(
           it first chooses the number of clusters, by the mean fit over the ranks,
           and then the rank. It cannot choose the fewest clusters that were tried.
         - "diffit": `diffit` of the same, for Tucker and SCA-T3.
-        - "press": the lowest `cross_validate`, with the same folds for all.
+        - "press": the lowest `cross_validate`, with the same folds for all. For Poisson
+          fits that is the held-out deviance.
         - "split_half": the best fit whose halves have a congruence of 0.95.
         - "thresholds": the model with the fewest parameters whose PRESS and split-half
           stability are within the two limits below (Stegeman, 2017, section 3.5).
         - "core_consistency": the best CP fit with a core consistency of 80.
+        - "similarity": the best CP fit whose random starts have a median congruence of
+          0.95 with the best solution (Williams et al. 2018). Each of ten is fitted by
+          itself, to the end. The column "similarities" has them all.
     n_jobs : int, default 1
     n_folds, n_splits : int
         For "press", "split_half" and "thresholds".
@@ -337,6 +350,9 @@ def _judge(
         if not isinstance(fit, TensorFit):
             raise ValueError('"core_consistency" needs CP fits.')
         row["core_consistency"] = core_consistency(data, fit)
+    if "similarity" in names:
+        row["similarities"] = similarities(fitter, data, fit, seed)
+        row["similarity"] = float(np.median(row["similarities"]))
     return fit, row
 
 
@@ -373,6 +389,8 @@ def _limits(
         limits["congruence"] = _STABLE
     if "core_consistency" in names:
         limits["core_consistency"] = _CONSISTENT
+    if "similarity" in names:
+        limits["similarity"] = _STABLE
     return FrozenDict(limits)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from ..backend import HOST, Array, Tensor, fetch, to_host
 from ..constraints import Fixed
 from ..data.checks import Seed, check_integer, check_number, check_random_state
-from ..decomposition import CPFit, SCAFit
+from ..decomposition import CPFit, PoissonFit, SCAFit
 from ..exceptions import DegeneracyWarning, warn
 from ..results.factors import is_identity_view
 from ..results.fit import FrozenDict
@@ -285,13 +285,14 @@ def _aligned_arrays(
         if all(stays) and any(each.any() for each in unseen):
             raise ValueError(REFUSALS["mask"])
     moved = drawn.moved_modes(fit, mode)
-    weights = getattr(fit, "cell_weights", None)
+    name = "exposure" if isinstance(fit, PoissonFit) else "cell_weights"
+    weights = getattr(fit, name, None)
     if weights is not None and drawn.weights is None and weights.shape[moved[0]] > 1:
-        pair = [to_host(each.cell_weights) for each in (fit, whole)]
+        pair = [to_host(getattr(each, name)) for each in (fit, whole)]
         alike = pair[0].shape == pair[1].shape
         both: Any = (pair[0] > 0) & (pair[1] > 0) if alike else []
         if np.any(both) and np.ptp(pair[0][both]) and (pair[0] == pair[1])[both].all():
-            raise ValueError(REFUSALS["cell_weights"])
+            raise ValueError(REFUSALS["cell_weights"].replace("cell_weights", name))
     if fit.degenerate:
         return None
     arrays = _arrays(fit := aligned(fit, whole, moved), moved)

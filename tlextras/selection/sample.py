@@ -24,9 +24,13 @@ from ..decomposition import (
     TensorFit,
     mixed_parafac,
     parafac,
+    poisson_parafac,
     tucker,
 )
+from ..results.poisson_fit import deviances, refuse_counts
 
+_EVEN = 1e-3
+_OF_ARRAYS = parafac, tucker, mixed_parafac, poisson_parafac
 _OF_SETS = SCAFit, ClusterwiseFit, MultilevelFit
 
 
@@ -35,8 +39,9 @@ class Sample:
     """Host ``arrays`` with NaN in missing cells: one array, or a matrix per set.
 
     ``frames`` are the labelled inputs, whose labels the fitter gets back. ``weights``
-    are those among a fitter's keywords, with all axes, which follow the levels. So do
-    its ``covariates``, which belong to the mode ``subject``.
+    are those among a fitter's keywords, with all axes, which follow the levels: the
+    cell weights, or an exposure. So do its ``covariates``, which belong to the mode
+    ``subject``.
     """
 
     arrays: list[Array]
@@ -48,6 +53,7 @@ class Sample:
     weights: Array | None = None
     covariates: Mapping[str, Any] | None = None
     subject: int = 0
+    weights_name: str = "cell_weights"
 
     @classmethod
     def of(cls, data: Any, fitter: Any, mask: Any = None) -> "Sample":
@@ -61,13 +67,14 @@ class Sample:
             if isinstance(data, list | tuple) and Labels.of(data[0], 0).names:
                 inputs = [LabelledArray(read[0].values, labels)]
         keywords, subject = getattr(fitter, "keywords", {}), 0
-        weights, covariates = keywords.get("cell_weights"), keywords.get("covariates")
+        name = "exposure" if "exposure" in keywords else "cell_weights"
+        weights, covariates = keywords.get(name), keywords.get("covariates")
         if covariates is not None and not are_sets:
             subject = labels.mode(keywords.get("subject", 0), "subject")
             count = read[0].shape[subject]
             covariates = read_covariates(covariates, labels, subject, count)
         if weights is not None and not are_sets:
-            weights = to_host(read_cell_weights(weights, read[0]))
+            weights = to_host(read_cell_weights(weights, read[0], name))
         return cls(
             [cells.on_host().astype(cells.placement.dtype) for cells in read],
             [each if _keeps_labels(each) else None for each in inputs],
@@ -78,11 +85,12 @@ class Sample:
             None if are_sets else weights,
             None if are_sets else covariates,
             subject,
+            name,
         )
 
     def keywords(self) -> dict[str, Any]:
         """Return the cell weights and the covariates of this sample's levels."""
-        given = {"cell_weights": self.weights, "covariates": self.covariates}
+        given = {self.weights_name: self.weights, "covariates": self.covariates}
         return {name: each for name, each in given.items() if each is not None}
 
     def fitter(self, fitter: Any) -> Any:
@@ -127,6 +135,18 @@ class Sample:
         triples = zip(self.arrays, models, units, strict=True)
         return [np.subtract(x, model, dtype=float) / unit for x, model, unit in triples]
 
+    def deviances(self, fit: Any) -> Array:
+        """Return that of each cell under a Poisson fit.
+
+        A count where a fit expects none would have an infinite deviance. So a
+        thousandth of what is expected is spread evenly over the exposure.
+        """
+        expected = to_host(fit.to_tensor()).astype(float)
+        exposure = np.ones(()) if fit.exposure is None else to_host(fit.exposure)
+        even = exposure * (expected.mean() / exposure.mean())
+        [expected] = self._as_arrays(fit, (1 - _EVEN) * expected + _EVEN * even)
+        return deviances(self.arrays[0], expected)
+
     def prediction_errors(self, fit: Any, given: "Sample", mode: int) -> Array:
         """Return the array less its prediction from some cells, weighted."""
         [mode] = self.moved_modes(fit, mode)
@@ -158,6 +178,7 @@ class Sample:
     def check_predicts(self, fit: Any, mode: int) -> None:
         """Refuse a fit that cannot predict the levels which were kept from it."""
         self.check_subjects_drawn(fit, mode)
+        refuse_counts(fit, "Holding out whole levels", "Name two modes or more.")
         if not isinstance(fit, TensorFit):
             raise TypeError(
                 "To hold out the levels of one mode, the model must be CP or Tucker."
@@ -297,7 +318,7 @@ class Sample:
 
 
 def _are_sets(data: Any, fitter: Any) -> bool:
-    of_arrays = getattr(fitter, "func", fitter) in (parafac, tucker, mixed_parafac)
+    of_arrays = getattr(fitter, "func", fitter) in _OF_ARRAYS
     return isinstance(data, list | tuple | Mapping) and not of_arrays
 
 

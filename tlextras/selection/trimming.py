@@ -12,6 +12,7 @@ from ..data.checks import Seed, check_integer, check_number, check_random_state,
 from ..data.offsets import other_axes
 from ..decomposition import MixedFit, SCAFit
 from ..exceptions import collecting, optional
+from ..results.poisson_fit import refuse_counts
 from ..results.sca.new_sets import score_sets
 from ..results.scores import score_levels
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
@@ -213,6 +214,9 @@ def _trial(
                 raise
             count *= 2
     sample.check_kind(fit)
+    refuse_counts(
+        fit, "outliers", "See metrics.fit_per_level for levels that fit badly."
+    )
     if isinstance(fit, MixedFit):
         raise TypeError(
             "outliers trims a least-squares fit, whose residuals share one unit. Those "

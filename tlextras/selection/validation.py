@@ -12,7 +12,7 @@ import numpy as np
 from ..backend import Array
 from ..data.alignment import Match
 from ..data.checks import Seed, check_integer, check_random_state
-from ..decomposition import CompositeFit, CPFit, MixedFit
+from ..decomposition import CompositeFit, CPFit, MixedFit, PoissonFit
 from ..exceptions import collecting, optional, warn
 from ..metrics.likeness import congruence, mean_congruence, paired_factors
 from ..results.diagnostics.rivals import cosines
@@ -36,7 +36,8 @@ class CrossValidation:
         The sum of squared errors in predicting the cells that were held out. After
         ``scale=True`` in `sca`, each error is divided by its fold's ``scales``.
         With ``cell_weights``, each square has its weight. For `mixed_parafac`, each
-        error is that of ``predict``, divided by its measure's standard deviation.
+        error is that of ``predict``, divided by its measure's standard deviation. For
+        `poisson_parafac` it is the deviance of those cells.
     fold_press : tuple of float
     n_cells : int
         The number of cells that were predicted.
@@ -180,6 +181,9 @@ def _fold(
         )
         press = float(((errors / sample.spreads(fit))[held[0]] ** 2).sum())
         return press, fit.degenerate, [*map(np.flatnonzero, given.unseen(fit))]
+    if isinstance(fit, PoissonFit):
+        deviance = float(sample.deviances(fit)[held[0]].sum())
+        return deviance, fit.degenerate, [*map(np.flatnonzero, given.unseen(fit))]
     return _judged(fit, sample, given, held)
 
 

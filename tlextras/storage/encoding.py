@@ -37,6 +37,7 @@ from ..decomposition import (
     CPFit,
     MixedFit,
     MultilevelFit,
+    PoissonFit,
     Rival,
     SCAFit,
     TensorFit,
@@ -83,7 +84,7 @@ class SavedConstraint(Constraint):
         return self.name
 
 
-FITS = CPFit, TuckerFit, SCAFit, ClusterwiseFit, MultilevelFit, MixedFit
+FITS = CPFit, TuckerFit, SCAFit, ClusterwiseFit, MultilevelFit, MixedFit, PoissonFit
 _PARTS = Labels, Rival, CellList, SavedConstraint
 _CONSTRAINTS = Smooth, Monotone, NonNegative, Unimodal, Orthogonal, Fixed, Sparse
 _CLASSES: dict = {c.__name__: c for c in (*FITS, *_PARTS, *_CONSTRAINTS)}

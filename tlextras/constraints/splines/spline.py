@@ -40,6 +40,7 @@ class Spline(Constraint):
     # The multiple of the roughness that gives ``df``, for the data of a fit. It is for
     # times from 0 to 1, and cell weights of at most one.
     _strength: float = 0.0
+    _on_logs: bool = False  # whether the splines are the logarithms of a fit's curves
     period = None  # which only `Smooth` can have
 
     def __post_init__(self) -> None:
@@ -275,6 +276,9 @@ class Spline(Constraint):
 
     def evaluate(self, values: Array, times: Array) -> Array:
         """Carry allowed values (I, n) at the own times over to other numeric times."""
+        if self._on_logs:
+            logs = np.log(values + 1e-300)
+            return np.exp(replace(self, _on_logs=False).evaluate(logs, times))
         if self.is_penalised:
             rows, _, coefficients = self.demmler_reinsch()
             return self.basis(times) @ (coefficients @ (rows @ values))
@@ -298,7 +302,7 @@ class Spline(Constraint):
                 f"times has {len(times)} values, but {data.title} has {data.size} "
                 "levels. Give one time per level."
             )
-        timed_self = replace(self, times=times)
+        timed_self = replace(self, times=times, _on_logs=False)
         numbers, ends = timed_self.positions(), timed_self.interval()
         if numbers.min() < ends[0] or numbers.max() > ends[1]:
             raise ValueError(
@@ -341,7 +345,7 @@ class Spline(Constraint):
         shown = []
         for each in fields(self)[1:]:
             value = getattr(self, each.name)
-            if each.name == "_strength":
+            if each.name.startswith("_"):
                 continue
             if isinstance(value, np.ndarray):
                 shown.append(f"{each.name}=[{some_of(value)}]")

@@ -69,7 +69,7 @@ class FibreList(Node):
             return eye(self.shape[mode], core)[None]
         return factors[mode]
 
-    def _rows(self, core: Tensor, factors: Factors, skip: int | None = None) -> Tensor:
+    def rows(self, core: Tensor, factors: Factors, skip: int | None = None) -> Tensor:
         """Multiply the listed modes' rows: (S, R, n), or for Tucker (S, PQ, n)."""
         modes = (mode for mode in self.listed if mode != skip)
         rows = [take_last(self.factor(core, factors, m), self.index[m]) for m in modes]
@@ -82,16 +82,17 @@ class FibreList(Node):
         moved = tl.transpose(core, (0, *(mode + 1 for mode in axes)))
         return moved.reshape(len(core), prod(moved.shape[1 : len(front) + 1]), -1)
 
-    def values(self, core: Tensor, factors: Factors) -> Tensor:
-        """Return the cells of a model."""
-        rows, along = self._rows(core, factors), self.factor(core, factors, self.along)
+    def values(self, core: Tensor, factors: Factors, rows: Tensor = None) -> Tensor:
+        """Return the cells of a model, whose `rows` may be at hand."""
+        rows = self.rows(core, factors) if rows is None else rows
+        along = self.factor(core, factors, self.along)
         if core.ndim == 2:
             return (core[..., None] * along).mT @ rows
         return along.mT @ (self._unfolded(core) @ rows)
 
     def core_product(self, cells: Tensor, core: Tensor, factors: Factors) -> Tensor:
         """Contract cells with all factors, to the shape of the core."""
-        rows = self._rows(core, factors)
+        rows = self.rows(core, factors)
         inside = self.factor(core, factors, self.along) @ cells
         if core.ndim == 2:
             return (rows * inside).sum(-1)
@@ -100,6 +101,21 @@ class FibreList(Node):
         if self.along is None:
             return found[:, 0]
         return tl.moveaxis(found, 1, self.along + 1)
+
+    def term_sums(
+        self, cells: Tensor, weights: Tensor, factors: Factors, rows: Tensor
+    ) -> list[Tensor]:
+        """Add up cells times each term of CP within each mode's levels, (S, R, I)."""
+        along = weights[..., None] * self.factor(weights, factors, self.along)
+        sums = {}
+        if self.along is None:
+            terms = rows * cells
+            terms *= along
+        else:
+            terms, sums[self.along] = rows * (along @ cells), along * (rows @ cells.mT)
+        for mode in self.listed:
+            sums[mode] = scattered_sums(terms, self.index[mode], self.shape[mode])
+        return [sums[mode] for mode in range(len(self.shape))]
 
     def level_equations(
         self,
@@ -114,7 +130,7 @@ class FibreList(Node):
         ``weights`` are (J, n), or None if the latter are not wanted. The weights of CP
         are left out of both, as they are estimated with the factor.
         """
-        rows = self._rows(core, factors, mode)
+        rows = self.rows(core, factors, mode)
         if mode == self.along:
             rows = rows if core.ndim == 2 else self._unfolded(core) @ rows
             right = rows @ cells.mT

@@ -25,7 +25,7 @@ from ...tenalg.products import (
 )
 from ..dense import Dense, model_values
 from ..limits import check_whole, is_small
-from ..offsets import Term, Terms, centred_parts, other_axes
+from ..offsets import Term, Terms, centred_parts, other_axes, term_shape
 from .products import Bases, LargeArray, equivalent_fibres
 
 _CHUNK = 2**17  # entries of the rows that are gathered at once, to stay in the cache
@@ -230,7 +230,7 @@ class SparseArray(LargeArray):
         """
         index, stored, means = self.values.index, self.values.stored, []
         for term in terms:
-            shape = [n if mode in term else 1 for mode, n in enumerate(self.shape)]
+            shape = term_shape(self.shape, term)
             count = self.size // prod(shape)
             means.append(np.zeros(shape))
             if count <= len(stored):
