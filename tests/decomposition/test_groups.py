@@ -383,3 +383,33 @@ def test_intervals_for_the_variances_and_correlations_in_each_set(rng):
         (ends[0] < found["component_variances"])
         & (found["component_variances"] < ends[1])
     ).all()
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_multilevel_loss_with_gaps_is_that_of_the_residuals(rng, scale):
+    made = tlx.simulate.sca([40, 60, 30, 50], 12, 1, model="p", noise=0.2).data
+    sets = [x / x.std() + rng.normal(size=12) for x in made]
+    sets = [np.where(rng.random(x.shape) < 0.3, np.nan, x) for x in sets]
+    fit = tlx.multilevel_sca(sets, 1, 1, scale=scale, tol=1e-13)
+    residuals = (np.vstack(sets) - np.vstack(fit.to_slices())) / fit.scales
+    assert fit.loss == pytest.approx(np.nansum(residuals**2), 1e-6)
+
+
+def test_resampling_gives_the_true_reason_for_a_refusal():
+    sets = tlx.simulate.sca([20] * 3, 4, 1, model="p", noise=0.2).data
+    fitter = partial(tlx.multilevel_sca, between_rank=1, within_rank=1)
+    with pytest.raises(TypeError, match="no means to fit"):
+        tlx.selection.permutation_test(fitter, sets)
+    fitter = partial(tlx.sca, rank=1, model="p", constraints={"scores": tlx.Smooth()})
+    with pytest.raises(ValueError, match="rows have no times as labels"):
+        tlx.selection.bootstrap(fitter, sets)
+
+
+def test_unique_variances_warn_of_units_far_apart(rng):
+    loadings, units = rng.normal(size=(8, 2)), np.geomspace(1e-3, 1e3, 8)
+    covariances = loadings @ loadings.T + np.eye(8)
+    with pytest.warns(UserWarning, match="Pass correlations"):
+        tlx.unique_variances([covariances * np.outer(units, units)], 2)
+    units = np.geomspace(0.05, 20, 8)
+    found = tlx.unique_variances([covariances * np.outer(units, units)], 2)
+    np.testing.assert_allclose(found[0], units**2, 1e-3)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import fetch
+from ..backend import fetch, to_host
 from ..data.checks import Seed, check_integer, is_sequence
 from ..results.sca.composite import MultilevelFit, grand_mean, marks_of, row_weights
 from ..results.sca.sca_fit import SCAFit
@@ -66,14 +66,14 @@ def multilevel_sca(
     if isinstance(options.get("init"), MultilevelFit):
         options["init"] = options["init"].within
     within = sca(sets, within_rank, random_state=random_state, **options)
-    between, size = _between(within, between_rank), float(np.mean(within.n_obs))
-    rest = size * between.loss
+    between = _between(within, between_rank)
+    total, rest = _squares_of_means(within, between)
     histories = tuple(tuple(a + rest for a in run) for run in within.start_histories)
     return MultilevelFit(
         within=within,
         between=between,
         loss=within.loss + rest,
-        sum_of_squares=within.sum_of_squares + size * between.sum_of_squares,
+        sum_of_squares=within.sum_of_squares + total,
         ridge=within.ridge,
         penalty=within.penalty,
         roughness=within.roughness,
@@ -84,6 +84,16 @@ def multilevel_sca(
         storage=within.storage,
         **marks_of({"Within the sets": within}),
     )
+
+
+def _squares_of_means(within: SCAFit, between: SCAFit) -> tuple[float, float]:
+    """Return what the means add to the sum of squares and to the loss, cell by cell."""
+    counts = np.array(within.n_obs)[:, None]
+    if within.mask is not None:
+        counts = np.array([to_host(each.sum(0)) for each in within.mask])
+    means = (fetch(within.means) - grand_mean(within)) / fetch(within.scales)
+    misses = means - fetch(between.to_slices()[0]) / row_weights(within)
+    return float((counts * means**2).sum()), float((counts * misses**2).sum())
 
 
 def _between(within: SCAFit, rank: int) -> SCAFit:

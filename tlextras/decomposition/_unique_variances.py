@@ -25,6 +25,9 @@ _STARTS = 8
 _SHIFT = 1e-9  # added to the correlations' diagonal, so that singular ones have room
 _BARRIERS = 10.0 ** -np.arange(2, 11)  # mu, over the mean variance
 _SAME = 1e-4  # share of a variance, within which two starts count as one
+_SMALLEST = (
+    1e-6  # variance over the mean one, below which the last barrier outweighs it
+)
 _MOST_STEPS, _SETTLED = 500, 1e-3  # for each mu, and the Newton decrement that ends it
 
 
@@ -82,6 +85,12 @@ def unique_variances(covariances: Any, n_factors: int) -> Tensor:
         warn(
             f"{width} variables do not determine the unique variances of {n_factors} "
             "factors: others would fit as well. Use fewer factors."
+        )
+    variances = np.array([(root**2).sum(0) for root in roots])
+    if ((variances > 0) & (variances < _SMALLEST * variances.mean(1)[:, None])).any():
+        warn(
+            "Some variances are under a millionth of the mean one, so they hardly "
+            "count, and their unique parts may be far off. Pass correlations."
         )
     found = [_minimum_rank(root.T @ root, n_factors) for root in roots]
     for text, (_, settled) in zip(

@@ -13,7 +13,7 @@ from ..data.cells import Cells, in_safe_unit, read_cell_weights, weighed
 from ..data.checks import some_of
 from ..data.dense import Dense
 from ..data.labels import Labels
-from ..data.offsets import Terms, read_terms
+from ..data.offsets import Terms, other_axes, read_terms
 from ..updates.model import Model, Problem
 from .splines import modes_with_mean_curves, resolve_constraints, without_mean_curves
 
@@ -120,15 +120,18 @@ def check_slabs(
     """Refuse a level without data, unless a spline interpolates it."""
     if data.is_complete:
         return
-    for mode in range(len(data.shape)):
-        constraint = constraints.get(mode)
-        if isinstance(constraint, Spline) and constraint.has_basis:
-            continue
-        if len(empty := np.flatnonzero(data.observed_share(mode) == 0)):
+    curves = [
+        m for m, c in constraints.items() if isinstance(c, Spline) and c.has_basis
+    ]
+    # Where one mode has the times, another is unlikely to.
+    other = "" if curves else ", or give that mode a spline to interpolate it"
+    for mode in other_axes(len(data.shape), tuple(curves)):
+        empty = np.flatnonzero(data.observed_share(mode) == 0)
+        if len(empty):
             raise ValueError(
                 f"tensor has no observed cell at level "
                 f"{some_of(labels.texts(mode, empty))} of {labels.title(mode)}. Leave "
-                "it out, or give that mode a spline to interpolate it."
+                f"it out{other}."
             )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, fetch
 from ..constraints import Spline
-from ..constraints.splines.bases import on_scale_of, read_times
+from ..constraints.splines.bases import on_scale_of
 from ..data.alignment import Match
 from ..data.cells import Cells, read_cells
 from ..data.checks import some_of
@@ -67,7 +67,8 @@ def _at_positions(fit: Any, mode: int, positions: Array) -> Any:
 
 def at_times(fit: Any, mode: int, times: Any, name: str) -> Any:
     """Return a fit with the factor and the offsets of a spline mode at other times."""
-    spline, times = spline_of(fit, mode), read_times(times, name)
+    spline = spline_of(fit, mode)
+    times = spline.read_like_own(times, name)
     numbers = spline.read_new_times(times, name, strict=True)
     known = on_scale_of(spline.times, spline.times, name)
     order = np.argsort(known)
@@ -121,8 +122,10 @@ def read_new(fit: Any, new: Any, mode: int, may_lack: bool) -> NewCells:
     Labelled data may have times of their own in a spline mode. Elsewhere they need the
     levels of the fit, or with ``may_lack`` some of them.
     """
-    if is_labelled(new) and (name := fit.labels.names[mode]) and name not in new.dims:
-        new = new.expand_dims(name) if new.ndim < len(fit.shape) else new  # one level
+    if is_labelled(new) and new.ndim < len(fit.shape):  # one level of some modes
+        lacking = [name for name in fit.labels.names if name and name not in new.dims]
+        known = {*new.coords, fit.labels.names[mode]}
+        new = new.expand_dims([name for name in lacking if name in known])
     own, found, free = Labels.of(new, len(fit.shape)), fit, [mode]
     times = {m: c.times for m, c in fit.constraints.items() if isinstance(c, Spline)}
     places = [times.get(m, np.arange(size)) for m, size in enumerate(fit.shape)]

@@ -90,7 +90,7 @@ def noise_variance(fit: Any) -> float:
     """Return the variance of a cell of weight one, by the degrees of freedom left."""
     n_cells = prod(fit.shape) if fit.mask is None else fit._n_observed()
     left = max(n_cells - fit.n_parameters, 0.05 * n_cells)
-    return max(fit.loss, 1e-14 * fit.sum_of_squares) / left
+    return max(fit.loss, 1e-14 * np.fmin(fit._base(), fit.sum_of_squares)) / left
 
 
 def posterior_of(model: LevelModel, data: Dense, noise: float) -> Posterior:
@@ -128,7 +128,10 @@ def values_of(parameters: Tensor, rows: Tensor, shared: Tensor) -> Tensor:
 
 def variances_of(covariances: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
     """Return z'Vz plus the variance of the noise, for each cell of each level."""
-    own = covariances.reshape(len(covariances), -1) @ row_pairs(rows)
+    if len(covariances) < len(rows):  # then this takes less memory
+        own = ((covariances @ rows) * rows).sum(1)
+    else:
+        own = covariances.reshape(len(covariances), -1) @ row_pairs(rows)
     return abs(own).reshape(-1, *noise.shape[1:]) + noise
 
 

@@ -195,7 +195,12 @@ def labels_with(labels: Labels, new: Labels, mode: int) -> Labels:
 
 def inverse_transform(fit: Any, scores: Any, mode: int, at: Any) -> Tensor:
     """Return the model of levels with some scores."""
+    components = Labels.stated(scores, 0).levels[1:]
     scores = read_finite(scores, "scores")
+    if len(components) == 1 and components[0] is not None:
+        order = np.argsort(components[0])
+        if np.array_equal(components[0][order], np.arange(len(order))):
+            scores = scores[:, order]
     rows, shared = model_for_scores(fit, scores.shape, mode, at)
     site = fit.placement.for_work(len(scores) * shared.size)
     values = site.run(values_of, scores.reshape(len(scores), len(rows)), rows, shared)

@@ -227,7 +227,8 @@ class TensorFit(Fit):
         Parameters
         ----------
         scores : array of shape (n, R_mode)
-            As `transform` returns them, or rows of that mode's factor.
+            As `transform` returns them, or rows of that mode's factor. Columns that
+            are labelled with the components' numbers are matched by those.
         mode : int or str, default 0
         at : dict, optional
             ``{mode: times}``, as for `predict`.

@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array, fetch
 from ..data.checks import Seed, check_integer, check_random_state, some_of
 from ..data.sets import split_sets
-from ..decomposition import ClusterwiseFit, SCAFit, sca
+from ..decomposition import ClusterwiseFit, SCAFit, multilevel_sca, sca
 from ..exceptions import DegeneracyWarning, collecting, optional, warn
 from .jobs import Fitter, call, check_fitter, draw_seeds, run_jobs
 from .sample import Sample
@@ -96,6 +96,11 @@ def permutation_test(
     """
     for each in (fitter,) if baseline is None else (fitter, baseline):
         check_fitter(each)
+        if getattr(each, "func", each) is multilevel_sca:
+            raise TypeError(
+                "This tests the covariances within the sets, which it centres. That "
+                "leaves multilevel_sca no means to fit. Pass sca with its within_rank."
+            )
     count = check_integer(n_permutations, "n_permutations", 1)
     sample = _read(sets)
     first, *seeds = draw_seeds(check_random_state(random_state), count + 1)

@@ -259,6 +259,12 @@ class Sample:
             follow = not isinstance(spline.times, tuple)
         else:
             follow = spline.times is None and are_timed
+        if not (follow or are_timed or 2 in self.moved_modes(fit, mode)):
+            raise ValueError(
+                "The rows have no times as labels, so rows that are drawn would be "
+                "smoothed as if they were evenly spaced. Give each set as a table with "
+                "its times as the index, or draw whole sets with mode=2."
+            )
         if not follow:
             raise ValueError(
                 "The times of the smooth scores cannot follow the data as they are "

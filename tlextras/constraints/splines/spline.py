@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend import Array
 from ...data.alignment import rows_for
-from ...data.checks import check_flag, check_integer, check_number, some_of
+from ...data.checks import check_flag, check_integer, check_number, is_sequence, some_of
 from ...data.labels import Labels
 from ...data.limits import MAX_SYSTEM
 from ...exceptions import warn
@@ -237,18 +237,28 @@ class Spline(Constraint):
         """Return by how many the splines exceed the knots."""
         return self.degree - 1 if self.period is None else -1
 
+    def read_like_own(self, times: Any, name: str) -> Array:
+        """Read one time or several. If the own times are dates, so is ISO text."""
+        if not (is_sequence(times) or times is None):
+            times = [times]
+        is_text = times is not None and all(isinstance(each, str) for each in times)
+        if is_text and self.times.dtype.kind == "M":
+            times = np.array(times, "datetime64")
+        return read_times(times, name)
+
     def read_new_times(self, times: Any, name: str, strict: bool = False) -> Array:
         """Return times at which to evaluate as numbers.
 
         Those outside the interval get a warning, or if ``strict`` an error.
         """
-        numbers = on_scale_of(self.times, read_times(times, name), name)
+        times = self.read_like_own(times, name)
+        numbers = on_scale_of(self.times, times, name)
         if (outside := self.are_outside(numbers)).any() and strict:
             ends = self.times[[self.times.argmin(), self.times.argmax()]]
             first, last = ends if self.bounds is None else self.bounds
             raise ValueError(
                 f"{name} has the time "
-                f"{some_of(read_times(times, name)[outside])}, outside the "
+                f"{some_of(times[outside])}, outside the "
                 f"curves' interval from {first} to {last}. Leave it out, or fit with "
                 "wider bounds."
             )
