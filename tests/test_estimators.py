@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import tensorly as tl
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
 from tensorly.testing import assert_class_wrapper_correctly_passes_arguments
 
 import tlextras as tlx
@@ -93,3 +95,51 @@ def test_init_takes_tensorlys_words(function):
     assert first_loss("random", 0) != first_loss("random", 1)
     with pytest.raises(ValueError, match='"svd", "random" or a fit'):
         function(DATA, 2, init="nvecs")
+
+
+@pytest.mark.parametrize(
+    "estimator", [CP(2, tol=0.1), Tucker(2), SCA(2), Scores(CP(2))]
+)
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_do_not_raise_errors_in_init_or_set_params",
+        "check_estimator_cloneable",
+        "check_estimator_repr",
+        "check_estimator_tags_renamed",
+        "check_get_params_invariance",
+        "check_mixin_order",
+        "check_no_attributes_set_in_init",
+        "check_set_params",
+        "check_valid_tag_types",
+    ],
+)
+def test_the_checks_of_scikit_learn_that_need_no_matrix(estimator, check):
+    getattr(estimator_checks, check)(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize("estimator", [CP(2), Tucker((None, 2, 1))])
+def test_scores_have_names_and_an_inverse(estimator):
+    scores = clone(Scores(estimator).set_output(transform="pandas"))
+    with pytest.raises(NotFittedError):
+        scores.transform(DATA)
+    table = scores.fit_transform(DATA)
+    assert [*table.columns] == ["scores0", "scores1"] and scores.n_features_in_ == 7
+    expected = scores.estimator_.result_.to_tensor()
+    np.testing.assert_allclose(scores.inverse_transform(table), expected, atol=1e-3)
+
+
+def test_a_repr_shows_the_options_that_differ_from_the_defaults():
+    assert repr(clone(Scores(CP(2, offsets=[1])))) == "Scores(CP(rank=2, offsets=[1]))"
+
+
+@pytest.mark.long
+def test_workers_of_scikit_learn_take_pytorch_data():
+    import torch
+
+    pipeline = make_pipeline(Scores(CP(1, random_state=0)), LinearRegression())
+    found, expected = (
+        cross_val_score(pipeline, data, DATA[:, 0, 0], cv=2, n_jobs=n_jobs)
+        for data, n_jobs in ((torch.tensor(DATA), 2), (DATA, 1))
+    )
+    np.testing.assert_allclose(found, expected, 1e-6)

@@ -2,10 +2,16 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from copy import copy
+from importlib import import_module
+from importlib.util import find_spec
+from math import prod
 from typing import Any, Self
 
-from .backend import Array, to_host
+import numpy as np
+
+from .backend import Array, library_of, to_host, using
 from .decomposition import SCAFit, _parafac, _sca, _tucker
 
 __all__ = ["CP", "SCA", "Scores", "Tucker"]
@@ -27,7 +33,16 @@ class _ScikitLearn:
 
 class _Estimator(_ScikitLearn):
     def __init__(self, rank: Any, **options: Any) -> None:
-        self.rank, self.options = rank, options
+        self.rank, self._options = rank, options
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that were given."""
+        return self._options
+
+    @options.setter
+    def options(self, options: dict[str, Any]) -> None:
+        self._options = options
 
     def _function(self) -> Callable[..., Any]:
         raise NotImplementedError
@@ -74,7 +89,12 @@ class _Estimator(_ScikitLearn):
         return [(loss / total) ** 0.5 for loss in self.result_.losses]
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(rank={self.rank!r})"
+        given = {"rank": self.rank, **self.options}
+        defaults = type(self)(None).get_params()
+        shown = (
+            f"{n}={v!r}" for n, v in given.items() if repr(v) != repr(defaults.get(n))
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 class CP(_Estimator):
@@ -142,7 +162,9 @@ class Scores(_ScikitLearn):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the estimator, and with ``deep`` its own, as ``estimator__rank``."""
-        own = self.estimator.get_params() if deep else {}
+        own = {}
+        if deep and isinstance(self.estimator, _Estimator):
+            own = self.estimator.get_params()
         return {"estimator": self.estimator} | {f"estimator__{n}": own[n] for n in own}
 
     def set_params(self, **params: Any) -> Self:
@@ -154,7 +176,8 @@ class Scores(_ScikitLearn):
                 f"write 'estimator__{unknown[0]}'."
             )
         own = {name.removeprefix("estimator__"): params[name] for name in params}
-        self.estimator.set_params(**own)
+        if own:
+            self.estimator.set_params(**own)
         return self
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -167,21 +190,76 @@ class Scores(_ScikitLearn):
                 "estimator must be one such as tlx.estimators.CP(2), but is "
                 f"{self.estimator!r}."
             )
-        self.estimator_ = copy(self.estimator).fit(X)
+        with _backend_of(X):
+            self.estimator_ = copy(self.estimator).fit(X)
+        fit = self.estimator_.result_
+        self.n_features_in_ = (
+            len(fit.scales) if isinstance(fit, SCAFit) else fit.shape[1]
+        )
         return self
 
-    def transform(self, X: Any) -> Array:
-        """Return the least-squares scores of n levels, as a NumPy array (n, R)."""
-        if not hasattr(self, "estimator_"):
-            raise ValueError("These Scores are not fitted yet. Call fit first.")
-        fit = self.estimator_.result_
-        mode = "set_weights" if isinstance(fit, SCAFit) else 0
-        scores = to_host(fit.transform(X, mode=mode))
-        return scores.reshape(len(scores), -1)
+    def _fitted(self) -> Any:
+        if hasattr(self, "estimator_"):
+            return self.estimator_.result_
+        error: Any = ValueError
+        if find_spec("sklearn"):
+            from sklearn.exceptions import NotFittedError as error
+        raise error("These Scores are not fitted yet. Call fit first.")
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
+    def transform(self, X: Any) -> Any:
+        """Return the least-squares scores of n levels, as a NumPy array (n, R)."""
+        fit = self._fitted()
+        mode = "set_weights" if isinstance(fit, SCAFit) else 0
+        with _backend_of(X):
+            scores = to_host(fit.transform(X, mode=mode))
+        scores = scores.reshape(len(scores), -1)
+        library = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", "default"
+        )
+        if library == "default":
+            return scores
+        columns = dict(zip(self.get_feature_names_out(), scores.T, strict=True))
+        return import_module(library).DataFrame(columns)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the model of levels with the scores (n, R), as a NumPy array."""
+        fit = self._fitted()
+        if isinstance(fit, SCAFit):
+            raise TypeError(
+                "The weights of a set do not tell its rows, only their spread."
+            )
+        return to_host(fit.inverse_transform(fit._as_scores(to_host(X), 0)))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return "scores0", "scores1" and so on. ``input_features`` is ignored."""
+        fit = self._fitted()
+        if isinstance(fit, SCAFit):
+            count = fit.set_weights.shape[1]
+        elif fit._is_reduced(0):
+            count = fit.factors[0].shape[1]
+        else:
+            count = prod(fit.core.shape[1:])
+        return np.array([f"scores{at}" for at in range(count)], object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Let `transform` return a "pandas" or "polars" table, unless "default"."""
+        if transform not in (None, "default", "pandas", "polars"):
+            raise ValueError(
+                f'transform must be "default", "pandas" or "polars", not {transform!r}.'
+            )
+        if transform is not None:  # scikit-learn's clone copies this attribute
+            self._sklearn_output_config = {"transform": transform}
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit the model, and return the scores of its levels."""
         return self.fit(X).transform(X)
 
     def __repr__(self) -> str:
         return f"Scores({self.estimator!r})"
+
+
+def _backend_of(X: Any) -> AbstractContextManager[Any]:
+    """Use the backend of some data, since a worker of scikit-learn starts on NumPy."""
+    library = library_of(X[0] if isinstance(X, list | tuple) and X else X)
+    return nullcontext() if library in (None, "numpy") else using(str(library))

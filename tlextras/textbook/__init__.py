@@ -1,11 +1,11 @@
 """The papers' algorithms as printed, on TensorLy alone.
 
-Each takes one start, and knows no missing cell and no label. This folder imports
-nothing from around it, so it runs unchanged as a subpackage of TensorLy.
+Each takes one start, and knows no label. This folder imports nothing from around it,
+so its files run unchanged within TensorLy.
 """
 
 from ._offsets import CPOffsets, TuckerOffsets, parafac_offsets, tucker_offsets
-from ._sca_t3 import SCAT3, sca_t3
+from ._sca_t3 import SCAT3, sca_t3, sca_t3_to_slices
 from ._splines import (
     CPSpline,
     TuckerSpline,
@@ -26,6 +26,7 @@ __all__ = [
     "parafac_offsets",
     "parafac_spline",
     "sca_t3",
+    "sca_t3_to_slices",
     "tucker_offsets",
     "tucker_spline",
 ]

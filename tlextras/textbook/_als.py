@@ -19,6 +19,28 @@ def as_float(tensor: Tensor) -> Tensor:
     return 1.0 * tensor
 
 
+def filled(tensor: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Return floats with their mean in any missing cells, and the mask as floats."""
+    tensor = as_float(tensor)
+    if mask is None:
+        return tensor, None
+    mask = tl.tensor(mask, **tl.context(tensor))
+    if tl.shape(mask) != tl.shape(tensor) or not tl.max(mask) > 0:
+        raise ValueError("mask must have the shape of the data, and an observed cell.")
+    tensor = tl.where(mask > 0, tensor, 0 * mask)
+    return tensor + (1 - mask) * tl.sum(tensor) / tl.sum(mask), mask
+
+
+def imputed(tensor: Tensor, residuals: Tensor, mask: Tensor | None) -> Tensor:
+    """Put the model in the missing cells, which is the E step of EM (Kiers 1997)."""
+    return tensor if mask is None else tensor - (1 - mask) * residuals
+
+
+def squares(tensor: Tensor, mask: Tensor | None) -> Tensor:
+    """Return the sum of squares of the observed cells."""
+    return tl.sum(tensor**2 if mask is None else mask * tensor**2)
+
+
 def pseudoinverse(matrix: Tensor) -> Tensor:
     """Return the Moore-Penrose inverse, by a complete orthogonal decomposition.
 
@@ -77,7 +99,7 @@ def initialize(
     """Return the start that ``init`` asks for. "svd" is Tucker's method I."""
     shape, context = tl.shape(tensor), tl.context(tensor)
     if not tl.all(tl.abs(tensor) < float("inf")):
-        raise ValueError("tensor must be finite, with no missing cell.")
+        raise ValueError("tensor must be finite. Mark missing cells in mask.")
     ranks = list(rank) if has_core and hasattr(rank, "__len__") else [rank] * len(shape)
     sizes = list(zip(shape, ranks, strict=False))
     too_high = has_core and any(r > size for size, r in sizes)
@@ -100,9 +122,30 @@ def initialize(
     return update_core(tensor, factors) if has_core else None, factors
 
 
-def has_converged(losses: list[Tensor], tol: float | None) -> bool:
-    """Tell whether the last iteration lowered the loss by a share below ``tol``."""
-    return bool(tol and len(losses) > 1 and losses[-2] - losses[-1] <= tol * losses[-2])
+@dataclass
+class Progress:
+    """The losses of a fit to data with a ``total`` sum of squares."""
+
+    total: Tensor
+    tol: float | None
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        self.losses: list[Tensor] = []
+
+    def has_converged(self, loss: Tensor) -> bool:
+        """Note a loss, and tell whether it fell by a share below ``tol``."""
+        self.losses.append(loss)
+        if self.verbose:
+            error = float(tl.to_numpy(self.errors()[-1]))
+            print(f"iteration {len(self.losses)}, reconstruction error: {error:.6g}")
+        if not self.tol or len(self.losses) < 2:
+            return False
+        return bool(self.losses[-2] - loss <= self.tol * self.losses[-2])
+
+    def errors(self) -> list[Tensor]:
+        """Return the norm of the residuals over that of the data, by iteration."""
+        return [tl.sqrt(loss / self.total) for loss in self.losses]
 
 
 @dataclass(kw_only=True)
@@ -113,6 +156,9 @@ class Estimator(DecompositionMixin):
     tol: float | None = 1e-7
     init: Any = "svd"
     random_state: Any = None
+    mask: Any = None
+    verbose: bool = False
 
     def _arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return given | {"return_errors": True}

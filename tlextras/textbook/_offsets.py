@@ -54,30 +54,33 @@ def _fit(
     tensor: Tensor,
     rank: Any,
     modes: Sequence[int],
+    mask: Tensor | None,
     n_iter_max: int,
     tol: float | None,
+    verbose: bool,
     **start: Any,
-) -> tuple[als.Model, Offsets]:
+) -> tuple[als.Model, Offsets, list[Tensor]]:
     if len(set(modes) & set(range(tl.ndim(tensor)))) < len(modes):
         raise ValueError(f"modes must list different modes of tensor, not {modes}.")
-    tensor = als.as_float(tensor)
-    tensor_rest = split_offsets(tensor, modes)[1]
-    core, factors = als.initialize(tensor_rest, rank, **start)
-    losses = []
+    tensor, mask = als.filled(tensor, mask)
+    core, factors = als.initialize(split_offsets(tensor, modes)[1], rank, **start)
+    progress = als.Progress(als.squares(tensor, mask), tol, verbose)
     for _ in range(n_iter_max):
+        tensor_rest = split_offsets(tensor, modes)[1]
         for mode in range(len(factors)):
             design = als.design_matrix(core, factors, mode)
             factors[mode] = update_factor(tensor_rest, design, mode, modes)
-        residuals = als.residuals(tensor, core, factors)
-        rest = split_offsets(residuals, modes)[1]
         if core is not None:  # fit it to the data less the offsets
+            residuals = als.residuals(tensor, core, factors)
+            constants = residuals - split_offsets(residuals, modes)[1]
             factors = [tl.qr(factor)[0] for factor in factors]
-            core = als.update_core(tensor - (residuals - rest), factors)
-        losses.append(tl.sum(rest**2))
-        if als.has_converged(losses, tol):
+            core = als.update_core(tensor - constants, factors)
+        rest = split_offsets(als.residuals(tensor, core, factors), modes)[1]
+        tensor = als.imputed(tensor, rest, mask)
+        if progress.has_converged(als.squares(rest, mask)):
             break
     offsets = split_offsets(als.residuals(tensor, core, factors), modes)[0]
-    return (core, factors), offsets
+    return (core, factors), offsets, progress.errors()
 
 
 def parafac_offsets(
@@ -89,7 +92,10 @@ def parafac_offsets(
     tol: float | None = 1e-7,
     init: Any = "svd",
     random_state: Any = None,
-) -> tuple[CPTensor, Offsets]:
+    mask: Any = None,
+    verbose: bool = False,
+    return_errors: bool = False,
+) -> Any:
     r"""Fit CP together with an offset for each level of some modes.
 
     .. math:: x_{ijk} \approx \sum_r a_{ir} b_{jr} c_{kr} + \mu_j + \nu_k
@@ -105,12 +111,24 @@ def parafac_offsets(
         Stop once an iteration lowers the loss by less than this share. 0 never stops.
     init : "svd", "random" or CPTensor, default "svd"
     random_state : int or RandomState, optional
+    mask : tensor of the same shape, optional
+        1 where a cell is observed, and 0 where it is missing.
+    verbose : bool, default False
+        Print the error of each iteration.
+    return_errors : bool, default False
 
     Returns
     -------
     CPTensor
     dict
         ``{mode: tensor of shape (I_mode,)}``. All but the first sum to zero.
+    errors : list
+        With ``return_errors``: the relative norm of each iteration's residuals.
+
+    References
+    ----------
+    Kiers, H. A. L. Addendum to "Properties of and algorithms for fitting three-way
+    component models with offset terms". University of Groningen.
 
     Examples
     --------
@@ -120,7 +138,10 @@ def parafac_offsets(
     [10.0, 20.0]
     """
     start = {"init": init, "random_state": random_state, "has_core": False}
-    model, offsets = _fit(tensor, rank, modes, n_iter_max, tol, **start)
+    loop = n_iter_max, tol, verbose
+    model, offsets, errors = _fit(tensor, rank, modes, mask, *loop, **start)
+    if return_errors:
+        return CPTensor(model), offsets, errors
     return CPTensor(model), offsets
 
 
@@ -133,12 +154,15 @@ def tucker_offsets(
     tol: float | None = 1e-7,
     init: Any = "svd",
     random_state: Any = None,
-) -> tuple[TuckerTensor, Offsets]:
+    mask: Any = None,
+    verbose: bool = False,
+    return_errors: bool = False,
+) -> Any:
     """Fit Tucker3 together with an offset for each level of some modes.
 
     Parameters
     ----------
-    tensor, modes, n_iter_max, tol, random_state
+    tensor, modes, n_iter_max, tol, random_state, mask, verbose, return_errors
         As for `parafac_offsets`.
     rank : int or list of N ints
     init : "svd", "random" or TuckerTensor, default "svd"
@@ -149,6 +173,13 @@ def tucker_offsets(
         With orthonormal factors.
     dict
         ``{mode: tensor of shape (I_mode,)}``. All but the first sum to zero.
+    errors : list
+        With ``return_errors``: the relative norm of each iteration's residuals.
+
+    References
+    ----------
+    Kiers, H. A. L. Addendum to "Properties of and algorithms for fitting three-way
+    component models with offset terms". University of Groningen.
 
     Examples
     --------
@@ -158,7 +189,10 @@ def tucker_offsets(
     [10.0, 20.0]
     """
     start = {"init": init, "random_state": random_state, "has_core": True}
-    model, offsets = _fit(tensor, rank, modes, n_iter_max, tol, **start)
+    loop = n_iter_max, tol, verbose
+    model, offsets, errors = _fit(tensor, rank, modes, mask, *loop, **start)
+    if return_errors:
+        return TuckerTensor(model), offsets, errors
     return TuckerTensor(model), offsets
 
 
@@ -170,9 +204,9 @@ class CPOffsets(als.Estimator):
     modes: Sequence[int]
 
     def fit_transform(self, tensor: Tensor) -> CPTensor:
-        """Set ``decomposition_`` and ``offsets_``, and return the former."""
+        """Set ``decomposition_``, ``offsets_`` and ``errors_``. Return the first."""
         found = parafac_offsets(tensor, **self._arguments())
-        self.decomposition_, self.offsets_ = found
+        self.decomposition_, self.offsets_, self.errors_ = found
         return self.decomposition_
 
 
@@ -184,7 +218,7 @@ class TuckerOffsets(als.Estimator):
     modes: Sequence[int]
 
     def fit_transform(self, tensor: Tensor) -> TuckerTensor:
-        """Set ``decomposition_`` and ``offsets_``, and return the former."""
+        """Set ``decomposition_``, ``offsets_`` and ``errors_``. Return the first."""
         found = tucker_offsets(tensor, **self._arguments())
-        self.decomposition_, self.offsets_ = found
+        self.decomposition_, self.offsets_, self.errors_ = found
         return self.decomposition_

@@ -79,7 +79,10 @@ def sca_t3(
     tol: float | None = 1e-7,
     init: Any = "svd",
     random_state: Any = None,
-) -> Solution:
+    mask: Any = None,
+    verbose: bool = False,
+    return_errors: bool = False,
+) -> Any:
     r"""Fit SCA-T3 to sets with the same columns. It does not centre them.
 
     .. math:: \min \sum_k \| X_k - A_k (\sum_r c_{kr} G_r) B' \|^2,
@@ -94,6 +97,11 @@ def sca_t3(
         Stop once an iteration lowers the loss by less than this share. 0 never stops.
     init : "svd", "random", or the four results of a call, default "svd"
     random_state : int or RandomState, optional
+    mask : list of K tensors of the same shapes, optional
+        1 where a cell is observed, and 0 where it is missing.
+    verbose : bool, default False
+        Print the error of each iteration.
+    return_errors : bool, default False
 
     Returns
     -------
@@ -101,6 +109,14 @@ def sca_t3(
     loadings : tensor of shape (J, Q)
     set_weights : tensor of shape (K, R)
     core : tensor of shape (P, Q, R)
+    errors : list
+        With ``return_errors``, the four are one tuple, and these follow: the relative
+        norm of each iteration's residuals.
+
+    References
+    ----------
+    Stegeman, A. (2017). Simultaneous component analysis by means of Tucker3.
+    *Psychometrika*. https://doi.org/10.1007/s11336-017-9568-7
 
     Examples
     --------
@@ -109,9 +125,12 @@ def sca_t3(
     >>> [round(abs(float(each)), 2) for each in loadings[:, 0]]
     [0.6, 0.8]
     """
-    slices = [als.as_float(x) for x in slices]
+    masks = [None] * len(slices) if mask is None else mask
+    slices, masks = zip(
+        *(als.filled(*each) for each in zip(slices, masks, strict=True)), strict=True
+    )
     n_rows, widths = zip(*map(tl.shape, slices), strict=True)
-    total = sum(tl.sum(x**2) for x in slices)
+    total = sum(map(als.squares, slices, masks))
     most = min(n_rows), widths[0], len(n_rows)
     if len(set(widths)) > 1 or not total < float("inf"):
         raise ValueError("slices must be finite matrices with the same columns.")
@@ -127,18 +146,46 @@ def sca_t3(
         scores = [a / n**0.5 for a, n in zip(scores, n_rows, strict=True)]
         weights, triangle = tl.qr(weights * sizes)
         core = mode_dot(core, triangle, 2)
-    losses = []
+    progress = als.Progress(total, tol, verbose)
     for _ in range(n_iter_max):
         scores = update_scores(slices, loadings, weights, core)
         projected = project(slices, scores)
         loadings, weights, core = update_tucker2(projected, weights, rank[1])
         # With orthonormal A_k, B and C, the model's sum of squares is the core's.
-        losses.append(tl.abs(total - tl.sum(core**2)))
-        if als.has_converged(losses, tol):
+        loss = tl.abs(total - tl.sum(core**2))
+        if mask is not None:
+            models = sca_t3_to_slices((scores, loadings, weights, core))
+            residuals = [x - model for x, model in zip(slices, models, strict=True)]
+            slices = [*map(als.imputed, slices, residuals, masks)]
+            loss = sum(map(als.squares, residuals, masks))
+        if progress.has_converged(loss):
             break
     # Rescale, so that A_k' A_k = N_k I.
     scores = [a * n**0.5 for a, n in zip(scores, n_rows, strict=True)]
-    return scores, loadings, weights / sizes, core
+    solution = scores, loadings, weights / sizes, core
+    return (solution, progress.errors()) if return_errors else solution
+
+
+def sca_t3_to_slices(solution: Solution) -> list[Tensor]:
+    """Return the model of each set, from what `sca_t3` returns.
+
+    Parameters
+    ----------
+    solution : (scores, loadings, set_weights, core)
+
+    Returns
+    -------
+    list of K tensors of shape (N_k, J)
+
+    Examples
+    --------
+    >>> slices = [tl.tensor([[3.0, 4], [-3, -4]]), tl.tensor([[6.0, 8]])]
+    >>> [round(float(x), 2) for x in sca_t3_to_slices(sca_t3(slices, (1, 1, 1)))[1][0]]
+    [6.0, 8.0]
+    """
+    scores, loadings, weights, core = solution
+    patterns = multi_mode_dot(core, [loadings, weights], [1, 2])
+    return [tl.dot(a, patterns[:, :, k]) for k, a in enumerate(scores)]
 
 
 @dataclass
@@ -148,6 +195,6 @@ class SCAT3(als.Estimator):
     rank: Sequence[int]
 
     def fit_transform(self, slices: Sequence[Tensor]) -> Solution:
-        """Set ``decomposition_``, and return it."""
-        self.decomposition_ = sca_t3(slices, **self._arguments())
+        """Set ``decomposition_`` and ``errors_``, and return the former."""
+        self.decomposition_, self.errors_ = sca_t3(slices, **self._arguments())
         return self.decomposition_

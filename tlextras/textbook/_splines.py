@@ -88,7 +88,9 @@ def ispline_basis(times: Any, n_knots: int, degree: int = 2) -> Tensor:
 def nnls(gram: Tensor, right: Tensor, x: Tensor) -> Tensor:
     """Minimise ``x gram x' - 2 x right'`` over rows x >= 0, from a feasible one.
 
-    This is the active-set method of Lawson & Hanson (1974, pp. 158-164).
+    This is the active-set method of Lawson & Hanson (1974, pp. 158-164). TensorLy's
+    ``active_set_nnls`` cannot serve. It solves its systems by ``tl.solve``, which fails
+    once a component is zero, and its tolerance depends on the unit of the data.
     """
     zero, one = tl.zeros_like(x), tl.ones(tl.shape(x), **tl.context(x))
     passive = tl.where(x > 0, one, zero)
@@ -126,11 +128,13 @@ def _fit(
     mode: int,
     basis: Tensor,
     non_negative: bool,
+    mask: Tensor | None,
     n_iter_max: int,
     tol: float | None,
+    verbose: bool,
     **start: Any,
-) -> als.Model:
-    tensor = als.as_float(tensor)
+) -> tuple[als.Model, list[Tensor]]:
+    tensor, mask = als.filled(tensor, mask)
     core, factors = als.initialize(tensor, rank, **start)
     basis, mode = tl.tensor(basis, **tl.context(tensor)), range(len(factors))[mode]
     size, n_splines = tl.shape(basis)
@@ -142,11 +146,16 @@ def _fit(
         )
     # With B = QR, the loss (4.4) is that of Q'X (4.5), whose factor is R U.
     q, r = tl.qr(basis)
-    compressed = mode_dot(tensor, tl.transpose(q), mode)
     weights = tl.dot(als.pseudoinverse(basis), factors[mode])
     weights = tl.abs(weights) if non_negative else weights
-    factors[mode], losses = tl.dot(r, weights), []
+    factors[mode] = tl.dot(r, weights)
+    progress = als.Progress(als.squares(tensor, mask), tol, verbose)
+
+    def expanded() -> list[Tensor]:
+        return [*factors[:mode], tl.dot(q, factors[mode]), *factors[mode + 1 :]]
+
     for _ in range(n_iter_max):
+        compressed = mode_dot(tensor, tl.transpose(q), mode)
         for other in [*range(mode), *range(mode + 1, len(factors)), mode]:
             design = als.design_matrix(core, factors, other)
             unfolded = tl.unfold(compressed, other)
@@ -158,11 +167,11 @@ def _fit(
                 factors[other] = factor if core is None else tl.qr(factor)[0]
             if core is not None:
                 core = als.update_core(compressed, factors)
-        losses.append(tl.sum(als.residuals(compressed, core, factors) ** 2))
-        if als.has_converged(losses, tol):
+        residuals = als.residuals(tensor, core, expanded())
+        tensor = als.imputed(tensor, residuals, mask)
+        if progress.has_converged(als.squares(residuals, mask)):
             break
-    factors[mode] = tl.dot(q, factors[mode])
-    return core, factors
+    return (core, expanded()), progress.errors()
 
 
 def parafac_spline(
@@ -176,22 +185,42 @@ def parafac_spline(
     tol: float | None = 1e-7,
     init: Any = "svd",
     random_state: Any = None,
-) -> CPTensor:
+    mask: Any = None,
+    verbose: bool = False,
+    return_errors: bool = False,
+) -> Any:
     """Fit CP with one factor in the span of a basis (section 4.3).
 
     Parameters
     ----------
-    tensor, rank, n_iter_max, tol, init, random_state
-        As for `parafac_offsets`.
+    tensor : tensor of shape (I_0, ..., I_N-1)
+    rank : int
     mode : int
     basis : tensor of shape (I_mode, N)
         Of full column rank, such as `bspline_basis` or `ispline_basis`.
     non_negative : bool, default False
         Keep the weights at or above zero. With I-splines, no component then falls.
+    n_iter_max : int, default 1000
+    tol : float, default 1e-7
+        Stop once an iteration lowers the loss by less than this share. 0 never stops.
+    init : "svd", "random" or CPTensor, default "svd"
+    random_state : int or RandomState, optional
+    mask : tensor of the same shape, optional
+        1 where a cell is observed, and 0 where it is missing.
+    verbose : bool, default False
+        Print the error of each iteration.
+    return_errors : bool, default False
 
     Returns
     -------
     CPTensor
+    errors : list
+        With ``return_errors``: the relative norm of each iteration's residuals.
+
+    References
+    ----------
+    Timmerman, M. E. (2001). *Component analysis of multisubject multivariate
+    longitudinal data*, chapter 4. PhD thesis, University of Groningen.
 
     Examples
     --------
@@ -202,8 +231,9 @@ def parafac_spline(
     [1.0, 2.5, 2.5, 4.0]
     """
     start = {"init": init, "random_state": random_state, "has_core": False}
-    spline = mode, basis, non_negative
-    return CPTensor(_fit(tensor, rank, *spline, n_iter_max, tol, **start))
+    spline, loop = (mode, basis, non_negative), (n_iter_max, tol, verbose)
+    model, errors = _fit(tensor, rank, *spline, mask, *loop, **start)
+    return (CPTensor(model), errors) if return_errors else CPTensor(model)
 
 
 def tucker_spline(
@@ -217,20 +247,32 @@ def tucker_spline(
     tol: float | None = 1e-7,
     init: Any = "svd",
     random_state: Any = None,
-) -> TuckerTensor:
+    mask: Any = None,
+    verbose: bool = False,
+    return_errors: bool = False,
+) -> Any:
     """Fit Tucker3 with one factor in the span of a basis (section 4.3).
 
     Parameters
     ----------
-    tensor, rank, n_iter_max, tol, init, random_state
-        As for `tucker_offsets`.
-    mode, basis, non_negative
+    tensor, mode, basis, non_negative, n_iter_max, tol
+        As for `parafac_spline`.
+    rank : int or list of N ints
+    init : "svd", "random" or TuckerTensor, default "svd"
+    random_state, mask, verbose, return_errors
         As for `parafac_spline`.
 
     Returns
     -------
     TuckerTensor
         Its factors are orthonormal, but for one with non-negative weights.
+    errors : list
+        With ``return_errors``: the relative norm of each iteration's residuals.
+
+    References
+    ----------
+    Timmerman, M. E. (2001). *Component analysis of multisubject multivariate
+    longitudinal data*, chapter 4. PhD thesis, University of Groningen.
 
     Examples
     --------
@@ -240,8 +282,9 @@ def tucker_spline(
     [1.3, 2.1, 2.9, 3.7]
     """
     start = {"init": init, "random_state": random_state, "has_core": True}
-    spline = mode, basis, non_negative
-    return TuckerTensor(_fit(tensor, rank, *spline, n_iter_max, tol, **start))
+    spline, loop = (mode, basis, non_negative), (n_iter_max, tol, verbose)
+    model, errors = _fit(tensor, rank, *spline, mask, *loop, **start)
+    return (TuckerTensor(model), errors) if return_errors else TuckerTensor(model)
 
 
 @dataclass
@@ -254,8 +297,8 @@ class CPSpline(als.Estimator):
     non_negative: bool = False
 
     def fit_transform(self, tensor: Tensor) -> CPTensor:
-        """Set ``decomposition_``, and return it."""
-        self.decomposition_ = parafac_spline(tensor, **self._arguments())
+        """Set ``decomposition_`` and ``errors_``, and return the former."""
+        self.decomposition_, self.errors_ = parafac_spline(tensor, **self._arguments())
         return self.decomposition_
 
 
@@ -269,6 +312,6 @@ class TuckerSpline(als.Estimator):
     non_negative: bool = False
 
     def fit_transform(self, tensor: Tensor) -> TuckerTensor:
-        """Set ``decomposition_``, and return it."""
-        self.decomposition_ = tucker_spline(tensor, **self._arguments())
+        """Set ``decomposition_`` and ``errors_``, and return the former."""
+        self.decomposition_, self.errors_ = tucker_spline(tensor, **self._arguments())
         return self.decomposition_

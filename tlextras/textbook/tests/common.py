@@ -3,6 +3,9 @@ import tensorly as tl
 from scipy.optimize import least_squares
 
 RANKS = {"cp": 2, "tucker": [2, 3, 2]}
+INTEGERS = np.einsum("i,j,k->ijk", [1, 2, 3], [2, 1, 4, 3], 1 + np.arange(8) ** 2)
+SEEN = np.indices(INTEGERS.shape).sum(0) % 7 > 0
+GAPPY = np.where(SEEN, INTEGERS, np.nan)
 
 
 def as_tensor(array):

@@ -4,7 +4,17 @@ import tensorly as tl
 from tensorly.testing import assert_class_wrapper_correctly_passes_arguments
 
 from .. import CPOffsets, TuckerOffsets, parafac_offsets, tucker_offsets
-from .common import RANKS, as_tensor, draw, minimise, to_array, values
+from .common import (
+    GAPPY,
+    INTEGERS,
+    RANKS,
+    SEEN,
+    as_tensor,
+    draw,
+    minimise,
+    to_array,
+    values,
+)
 
 SHAPE = (6, 5, 7)
 FITS = {"cp": parafac_offsets, "tucker": tucker_offsets}
@@ -85,5 +95,26 @@ def test_bad_arguments_are_named(value, rank, modes, init, message):
 )
 def test_the_classes(monkeypatch, function, kind):
     assert_class_wrapper_correctly_passes_arguments(
-        monkeypatch, function, kind, rank=2, modes=[1]
+        monkeypatch, function, kind, {"return_errors"}, 3, rank=2, modes=[1]
     )
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_integers_are_fitted_as_floats(kind):
+    model, offsets = FITS[kind](tl.tensor(INTEGERS, dtype=tl.backend.int64), 1, [2])
+    np.testing.assert_allclose(
+        to_array(kind, model) + spread(offsets), INTEGERS, atol=0.01
+    )
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_missing_cells_are_recovered_and_errors_reported(kind, capsys):
+    options = {"mask": as_tensor(SEEN), "verbose": True, "return_errors": True}
+    model, offsets, errors = FITS[kind](
+        as_tensor(GAPPY + 5), 1, [2], n_iter_max=60, **options
+    )
+    rest = INTEGERS + 5 - to_array(kind, model) - spread(offsets)
+    assert np.abs(rest).max() < 0.01 * INTEGERS.max()
+    error = np.linalg.norm(rest[SEEN]) / np.linalg.norm(INTEGERS[SEEN] + 5)
+    assert float(errors[-1]) == pytest.approx(error, rel=0.1, abs=1e-9)
+    assert len(capsys.readouterr().out.splitlines()) == len(errors)

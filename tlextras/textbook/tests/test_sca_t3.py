@@ -3,8 +3,8 @@ import pytest
 import tensorly as tl
 from tensorly.testing import assert_class_wrapper_correctly_passes_arguments
 
-from .. import SCAT3, sca_t3
-from .common import as_tensor
+from .. import SCAT3, sca_t3, sca_t3_to_slices
+from .common import GAPPY, INTEGERS, SEEN, as_tensor
 
 ROWS = (9, 14, 6, 11)
 
@@ -63,5 +63,24 @@ def test_bad_arguments_are_named():
 
 def test_the_class(monkeypatch):
     assert_class_wrapper_correctly_passes_arguments(
-        monkeypatch, sca_t3, SCAT3, rank=(2, 2, 2)
+        monkeypatch, sca_t3, SCAT3, {"return_errors"}, rank=(2, 2, 2)
     )
+
+
+def test_integers_are_fitted_as_floats():
+    slices = [tl.tensor(x, dtype=tl.backend.int64) for x in INTEGERS]
+    found = sca_t3_to_slices(sca_t3(slices, (1, 1, 1)))
+    np.testing.assert_allclose([*map(tl.to_numpy, found)], INTEGERS, rtol=1e-3)
+
+
+def test_missing_cells_are_recovered_and_errors_reported():
+    options = {
+        "mask": [as_tensor(x.T) for x in SEEN],
+        "n_iter_max": 60,
+        "return_errors": True,
+    }
+    found, errors = sca_t3([as_tensor(x.T) for x in GAPPY], (1, 1, 1), **options)
+    rest = INTEGERS - [tl.to_numpy(x).T for x in sca_t3_to_slices(found)]
+    assert np.abs(rest).max() < 0.01 * INTEGERS.max()
+    error = np.linalg.norm(rest[SEEN]) / np.linalg.norm(INTEGERS[SEEN])
+    assert float(errors[-1]) == pytest.approx(error, abs=1e-9)

@@ -13,7 +13,17 @@ from .. import (
     tucker_spline,
 )
 from .._splines import nnls
-from .common import RANKS, as_tensor, draw, minimise, to_array, values
+from .common import (
+    GAPPY,
+    INTEGERS,
+    RANKS,
+    SEEN,
+    as_tensor,
+    draw,
+    minimise,
+    to_array,
+    values,
+)
 
 TIMES = np.array([1, 1.1, 1.2, 1.25, 1.4, 1.5, 1.55, 1.7, 1.8, 1.9, 2])
 FITS = {"cp": parafac_spline, "tucker": tucker_spline}
@@ -92,5 +102,24 @@ def test_bad_arguments_are_named():
 )
 def test_the_classes(monkeypatch, function, kind):
     assert_class_wrapper_correctly_passes_arguments(
-        monkeypatch, function, kind, rank=2, mode=2, basis=None
+        monkeypatch, function, kind, {"return_errors"}, rank=2, mode=2, basis=None
     )
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_integers_are_fitted_as_floats(kind):
+    tensor = tl.tensor(INTEGERS, dtype=tl.backend.int64)
+    found = FITS[kind](tensor, 1, 2, bspline_basis(np.arange(8), 3))
+    np.testing.assert_allclose(to_array(kind, found), INTEGERS, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_missing_cells_are_recovered_and_errors_reported(kind):
+    options = {"mask": as_tensor(SEEN), "n_iter_max": 30, "return_errors": True}
+    found, errors = FITS[kind](
+        as_tensor(GAPPY), 1, 2, bspline_basis(np.arange(8), 3), **options
+    )
+    rest = INTEGERS - to_array(kind, found)
+    assert np.abs(rest).max() < 0.01 * INTEGERS.max()
+    error = np.linalg.norm(rest[SEEN]) / np.linalg.norm(INTEGERS[SEEN])
+    assert float(errors[-1]) == pytest.approx(error, abs=1e-9)
