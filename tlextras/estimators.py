@@ -203,7 +203,7 @@ class Scores(_ScikitLearn):
             return self.estimator_.result_
         error: Any = ValueError
         if find_spec("sklearn"):
-            from sklearn.exceptions import NotFittedError as error
+            error = import_module("sklearn.exceptions").NotFittedError
         raise error("These Scores are not fitted yet. Call fit first.")
 
     def transform(self, X: Any) -> Any:

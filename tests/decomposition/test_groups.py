@@ -413,3 +413,15 @@ def test_unique_variances_warn_of_units_far_apart(rng):
     units = np.geomspace(0.05, 20, 8)
     found = tlx.unique_variances([covariances * np.outer(units, units)], 2)
     np.testing.assert_allclose(found[0], units**2, 1e-3)
+
+
+@pytest.mark.parametrize("fitter", [tlx.clusterwise_sca, tlx.multilevel_sca])
+def test_the_residuals_of_a_composite_fit(fitter):
+    made = tlx.simulate.sca([20, 30, 25, 20], 5, 2, model="p", noise=0.2).data
+    sets = [x + k * x.std(0) for k, x in enumerate(made)]
+    fit = fitter(sets, 1, 2, scale=True, n_starts=2)
+    values, rest = map(np.vstack, zip(*tlx.metrics.residuals(sets, fit), strict=True))
+    assert (rest**2).sum() == pytest.approx(fit.loss)
+    percents = tlx.metrics.fit_per_level(sets, fit, 1)
+    mean = np.average(percents, weights=(values**2).sum(0))
+    assert mean == pytest.approx(fit.fit_percent) and tlx.plot.residuals(sets, fit).axes

@@ -8,7 +8,7 @@ from ..backend import HOST, Array, Tensor, fetch, on_host, to_host
 from ..data.cells import Cells, in_safe_unit, weighed
 from ..data.checks import check_flag
 from ..data.offsets import kronecker_projectors, other_axes
-from ..decomposition import Fit, PoissonFit, SCAFit, TensorFit
+from ..decomposition import CompositeFit, PoissonFit, TensorFit
 from ..decomposition.tensor_arguments import offsets_alone
 from ..results.fit import check_fit
 from ..results.poisson_fit import deviances, refuse_counts
@@ -87,13 +87,13 @@ def core_consistency(tensor: Any, fit: Any) -> float:
     return float(100 * (1 - (change**2).sum() / len(weights)))
 
 
-def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
+def residuals(data: Any, fit: Any) -> list[tuple[Array, Array]]:
     """Return the data as fitted and their residuals, as NumPy arrays.
 
     Parameters
     ----------
     data : the array or the sets that were fitted
-    fit : CPFit, TuckerFit or SCAFit
+    fit : Fit
 
     Returns
     -------
@@ -118,19 +118,18 @@ def residuals(data: Any, fit: Fit) -> list[tuple[Array, Array]]:
     if isinstance(fit, TensorFit):
         cells = fitted_cells(data, fit, fit.shape)
         return [cells.with_residuals(*fit._model())]
-    check_fit(fit)
-    assert isinstance(fit, SCAFit)
+    if not isinstance(fit, CompositeFit):
+        check_fit(fit)
+    means, weights, _ = fit._centres()
     read, models = fitted_sets(data, fit), fit.to_slices()
     scales = to_host(fit.scales)
     pairs = map(Cells.beside, read, models)
-    units = scales / np.sqrt(fit._row_weights(), dtype=scales.dtype)[:, None]
-    per_set = zip(pairs, to_host(fit.means), units, strict=True)
+    units = scales / np.sqrt(weights, dtype=scales.dtype)[:, None]
+    per_set = zip(pairs, means, units, strict=True)
     return [((x - mean) / by, (x - m) / by) for (x, m), mean, by in per_set]
 
 
-def fit_per_level(
-    data: Any, fit: TensorFit | SCAFit, mode: int | str, *, net: bool = False
-) -> Tensor:
+def fit_per_level(data: Any, fit: Any, mode: int | str, *, net: bool = False) -> Tensor:
     """Return the explained percentage of the sum of squares of each level of a mode.
 
     For a Poisson fit, it is that of the deviance of one rate for all cells.
@@ -138,7 +137,7 @@ def fit_per_level(
     Parameters
     ----------
     data : the array or the sets that were fitted
-    fit : CPFit, TuckerFit or SCAFit
+    fit : Fit
     mode : int or str
         For SCA, 0 is the rows of all sets in turn, 1 the variables and 2 the sets.
     net : bool, default False
@@ -158,7 +157,8 @@ def fit_per_level(
     >>> tlx.metrics.fit_per_level(X, tlx.parafac(X, 2), 2).round(4)
     array([100., 100., 100.])
     """
-    check_fit(fit)
+    if not isinstance(fit, CompositeFit):
+        check_fit(fit)
     mode, net = fit.labels.mode(mode, "mode"), check_flag(net, "net")
     if isinstance(fit, PoissonFit):
         counts = fitted_cells(data, fit, fit.shape).on_host()
@@ -178,7 +178,8 @@ def fit_per_level(
         sums = np.array([each.level_squares(mode) for each in (values, rest)])
     else:
         pairs = residuals(data, fit)
-        pairs = [(x - fit.centred * _means(x), rest) for x, rest in pairs]
+        is_centred = fit._centres()[2]
+        pairs = [(x - is_centred * _means(x), rest) for x, rest in pairs]
         parts = [[_sums(each, mode) for each in pair] for pair in pairs]
         sums = np.sum(parts, 0) if mode == 1 else np.concatenate(parts, axis=1)
     totals = np.where(sums[0] > 0, sums[0], 1)

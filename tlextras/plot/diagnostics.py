@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import metrics
 from ..backend import to_host
-from ..decomposition import Fit, PoissonFit, SCAFit, TensorFit
+from ..decomposition import Fit, PoissonFit, TensorFit
 from ..selection import Outliers
 from .drawing import check_kind, is_net, marked, new_figure
 from .levels import Levels
@@ -57,13 +57,13 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
 
 
 @marked
-def residuals(data: Any, fit: TensorFit | SCAFit, *, ax: Any = None) -> Any:
+def residuals(data: Any, fit: Fit, *, ax: Any = None) -> Any:
     """Plot the residuals against the fitted values, and the fit of every level.
 
     Parameters
     ----------
     data : the array or the sets that were fitted
-    fit : CPFit, TuckerFit or SCAFit
+    fit : Fit
     ax : Axes, or a list of them, optional
         Draw into these, one for each panel, instead of a new figure.
 
@@ -81,7 +81,8 @@ def residuals(data: Any, fit: TensorFit | SCAFit, *, ax: Any = None) -> Any:
     pairs = metrics.residuals(data, fit)
     values, rest = (np.concatenate(a, axis=None) for a in zip(*pairs, strict=True))
     seen, labels, modes = ~np.isnan(rest), fit.labels, range(len(fit.labels.names))
-    if isinstance(fit, SCAFit):
+    are_sets = not isinstance(fit, TensorFit)
+    if are_sets:
         labels, modes = replace(labels, names=("row", "variable", "set")), range(1, 3)
     figure, (cloud, *panels) = new_figure(1 + len(modes), 2, (5.8, 3.2), ax)
     names = Names()
@@ -98,7 +99,7 @@ def residuals(data: Any, fit: TensorFit | SCAFit, *, ax: Any = None) -> Any:
     cloud.set(xlabel="fitted value", ylabel="residual")
     for axes, mode in zip(panels, modes, strict=True):
         percents = to_host(metrics.fit_per_level(data, fit, mode, net=net))[:, None]
-        cases = mode == 2 * isinstance(fit, SCAFit)
+        cases = mode == 2 * are_sets
         levels = Levels(labels, mode, percents, cases=cases)
         levels.draw([axes], NET if net else "fit (%)", names)
         axes.axhline(overall, color="0.3", linewidth=0.7, linestyle="--")

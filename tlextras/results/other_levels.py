@@ -124,8 +124,8 @@ def read_new(fit: Any, new: Any, mode: int, may_lack: bool) -> NewCells:
     """
     if is_labelled(new) and new.ndim < len(fit.shape):  # one level of some modes
         lacking = [name for name in fit.labels.names if name and name not in new.dims]
-        known = {*new.coords, fit.labels.names[mode]}
-        new = new.expand_dims([name for name in lacking if name in known])
+        given = {*new.coords, fit.labels.names[mode]}
+        new = new.expand_dims([name for name in lacking if name in given])
     own, found, free = Labels.of(new, len(fit.shape)), fit, [mode]
     times = {m: c.times for m, c in fit.constraints.items() if isinstance(c, Spline)}
     places = [times.get(m, np.arange(size)) for m, size in enumerate(fit.shape)]

@@ -133,19 +133,19 @@ def sca_aligned(
     return fit, sorted(set(others))
 
 
-def fitted_sets(data: Any, fit: SCAFit) -> list[Cells]:
+def fitted_sets(data: Any, fit: Any) -> list[Cells]:
     """Read the sets that a fit is for: in its order, and within its mask."""
-    if fit.scores is None:
+    if isinstance(fit, SCAFit) and fit.scores is None:
         raise ValueError("A fit to covariances has no rows. Use fit.covariances().")
     listed, labels = arranged_sets(data, "data", fit.labels)
     if (order := _by_role(fit.labels, labels).order(2, "data")) is not None:
         listed = [listed[at] for at in order]
-    texts, read = fit.labels.texts(2, range(len(fit.scores))), []
+    shapes = fit._shapes()
+    texts, read = fit.labels.texts(2, range(len(shapes))), []
     for text, each, rows in zip(texts, listed, fit.row_labels, strict=False):
         name = f"set {text} of data"
         each = arranged_like(each, _rows(rows), name, loose=[0])
         read.append(read_cells(each, name=name))
-    shapes = [(len(each), len(fit.loadings)) for each in fit.scores]
     if len(listed) != len(shapes) or [cells.shape for cells in read] != shapes:
         raise ValueError(
             "data must be the sets that were fitted, but their shapes differ."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..data.checks import check_integer, is_sequence, read_finite, read_flags
+from ..data.checks import check_integer, is_sequence, read_finite, read_flags, some_of
 from ..exceptions import warn
 
 _NO_GAIN = 1e-8  # percent of fit that rounding can cause
@@ -211,9 +211,15 @@ def _sharpest(
     allowed = np.where(out[models], 0, ratios)
     if allowed.max() > 0:
         return models[allowed.argmax()]
+    advice = "Add simpler and more complex ones."
+    if out.any():
+        advice = (
+            f"It has left out the models at positions {some_of(np.flatnonzero(out))}, "
+            "which are excluded, as degenerate fits are. See their warnings."
+        )
     warn(
         f"{method} finds no bend among these models, and returns the best-fitting "
-        "candidate. Add simpler and more complex ones."
+        f"candidate. {advice}"
     )
     left = [model for model in models if not out[model]]
     return left[-1] if left else int(np.where(out, -inf, fits).argmax())

@@ -5,7 +5,9 @@ import os
 import uuid
 import zipfile
 import zlib
+from dataclasses import fields
 from math import prod
+from numbers import Real
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -15,7 +17,7 @@ from numpy.lib import format as npy
 
 from ..backend import Array
 from ..data.limits import MAX_CELLS
-from ..decomposition import ClusterwiseFit, CompositeFit, Fit
+from ..decomposition import ClusterwiseFit, CompositeFit, Fit, SCAFit
 from .encoding import FITS, VERSION, decode, encode, from_version_1
 
 _DAMAGE = (
@@ -146,17 +148,28 @@ def _read_fit(archive: zipfile.ZipFile, size: int) -> Any:
     fit = decode(metadata["fit"], arrays)
     if not isinstance(fit, FITS):
         raise ValueError("it holds no fit")
-    _check_shapes(fit)
+    _check_fields(fit)
     return from_version_1(fit) if metadata["version"] == 1 else fit
 
 
-def _check_shapes(fit: Any) -> None:
+def _check_fields(fit: Any) -> None:
     for part in fit._parts() if isinstance(fit, CompositeFit) else ():
-        _check_shapes(part)
+        _check_fields(part)
     if isinstance(fit, ClusterwiseFit):
         sizes = [len(each.n_obs) for each in fit.fits]
         if np.bincount(fit.clusters).tolist() != sizes:
             raise ValueError("its clusters do not suit their fits")
+    if isinstance(fit, SCAFit):
+        shapes = fit.means.shape, (len(fit.n_obs), *fit.scales.shape)
+        if {*map(tuple, shapes)} != {(len(fit.set_weights), len(fit.loadings))}:
+            raise ValueError("its means, scales or sizes do not suit its model")
+    for field in fields(fit):
+        kind = Real if field.type is float else field.type
+        value = getattr(fit, field.name)
+        if kind in (Real, bool, str) and not isinstance(value, kind):
+            raise ValueError(f"its {field.name} is {value!r}")
+    if not all(isinstance(each, Real) for each in (*fit.losses, *fit.start_losses)):
+        raise ValueError("its history is no list of losses")
     masks = fit.mask if isinstance(fit.mask, tuple) else [fit.mask]
     if fit.mask is not None and [tuple(each.shape) for each in masks] != fit._shapes():
         raise ValueError("its mask does not suit its model")

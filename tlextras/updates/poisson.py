@@ -178,11 +178,12 @@ class PoissonSweep(Sweep):
         return self.cells()[1] // 2
 
     def cost(self) -> Cost:
-        """Count a few passes over the working arrays, and each spline's systems."""
+        """Count the passes over the cells, the look-ups, and each spline's systems."""
         n_splines = sum(each is not None for each in self.splines)
         launches = 55 * len(self.splines) + 25 * len(self.terms) + 45 * n_splines
         systems = n_splines * self.rank * DECOMPOSITION
-        return Cost(3 * CELL * self.cells()[1] + systems, launches)
+        length, count = self.counts.values.shape
+        return Cost(CELL * count * (4 * length + 20 * self.rank) + systems, launches)
 
 
 def _log_ratio(counts: Tensor, exposure: Tensor) -> Tensor:

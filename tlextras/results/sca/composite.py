@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...backend import Array, Placement, Tensor, fetch
+from ...backend import Array, Placement, Tensor, fetch, to_host
 from ...data.checks import some_of
 from ..fit import Fit, Labelled
 from .export import coordinates_of, labelled_arrays
@@ -28,6 +28,10 @@ class CompositeFit(Fit):
     def placement(self) -> Placement:
         """The backend, precision and device of this fit's arrays."""
         return self._parts()[0].placement
+
+    def _centres(self) -> tuple[Array, Array, bool]:
+        """Return what `SCAFit._centres` does."""
+        raise NotImplementedError
 
     def _dims(self) -> list[str]:
         return ["row", "variable", "set"]
@@ -106,6 +110,10 @@ class ClusterwiseFit(CompositeFit):
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return self._by_set([fit._shapes() for fit in self.fits])
+
+    def _centres(self) -> tuple[Array, Array, bool]:
+        means = np.array(self._by_set([[*to_host(fit.means)] for fit in self.fits]))
+        return means, np.ones(len(means)), self.fits[0].centred
 
     def _parts(self) -> tuple[SCAFit, ...]:
         return self.fits
@@ -233,6 +241,10 @@ class MultilevelFit(CompositeFit):
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return self.within._shapes()
+
+    def _centres(self) -> tuple[Array, Array, bool]:
+        means = np.tile(to_host(self.grand_mean), (len(self.within.n_obs), 1))
+        return means, self.within._row_weights(), False
 
     def _parts(self) -> tuple[SCAFit, ...]:
         return self.within, self.between

@@ -120,6 +120,10 @@ class SCAFit(Fit):
     def _row_weights(self) -> Array:
         return self._sizes() / self.n_obs
 
+    def _centres(self) -> tuple[Array, Array, bool]:
+        """Return the sets' origins (K, J) and weights, and whether each is centred."""
+        return to_host(self.means), self._row_weights(), self.centred
+
     @property
     def free_core(self) -> bool:
         """Whether neither a mask nor a constraint forbids every rotation."""

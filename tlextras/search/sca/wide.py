@@ -89,11 +89,13 @@ class RowCompression:
             inner = replace(options.limited(min(left, _ROUND_SWEEPS), tol), n_starts=1)
             best.status = Status.UNFINISHED
             run_als(sweep_on(self.stack()), [best], inner, "refine")
-            gain = before - best.loss
+            gain, earlier = before - best.loss, gain
             if best.status is Status.DIVERGING:
                 break
             best.status = Status.UNFINISHED
-            if options.tol and gain <= 10 * options.tol * best.loss + 8 * noise:
+            # The gains shrink by a steady factor, which foretells the next one.
+            enough = 10 * options.tol * best.loss + 8 * noise
+            if options.tol and (gain <= enough or gain**2 <= enough * earlier):
                 best.status = best.final_status(noise)
                 break
         for run in others:
