@@ -30,6 +30,7 @@ pytestmark = [
     ],
     ids=lambda cell: "-".join(map(str, cell)),
 )
+@pytest.mark.long
 def test_the_default_rivals_no_spline_and_the_best_knots(cell):
     fixed = [tlx.Smooth(n_knots=count) for count in untidy.FIXED_KNOTS]
     default, plain, *others = (
@@ -40,6 +41,7 @@ def test_the_default_rivals_no_spline_and_the_best_knots(cell):
 
 
 @pytest.mark.parametrize("kind", untidy.WEAK_KINDS)
+@pytest.mark.long
 def test_weak_components_are_found(kind):
     seeds = range(12 if kind == "CP" else 3)
     assert all(untidy.finds_weak_component(kind, (30, 30, 30), s) for s in seeds)
@@ -50,6 +52,7 @@ def test_weak_components_of_large_arrays_are_found(kind):
     assert all(untidy.finds_weak_component(kind, (100, 90, 80), s) for s in range(2))
 
 
+@pytest.mark.long
 def test_intervals_tell_sets_apart_only_if_they_differ():
     sets = untidy.distinct_sets(0)
     assert untidy.share_told_apart(sets, 0, 40) > 0.5

@@ -92,7 +92,7 @@ def test_the_count_sees_a_copy(backend, monkeypatch):
     assert sizes == [12]
 
 
-@pytest.mark.long_on("jax")
+@pytest.mark.long_on("pytorch", "jax")
 @pytest.mark.parametrize("name", CALLS)
 def test_little_of_an_array_is_read_back(backend, name, monkeypatch):
     call, missing = CALLS[name]

@@ -53,6 +53,7 @@ class Products(TorchDispatchMode):
 
 
 @on_torch
+@pytest.mark.long
 def test_autocast_and_tf32_are_off_within(backend):
     expected = tour(data := torch.tensor(SINGLE))
     torch.set_float32_matmul_precision("medium")
@@ -71,6 +72,7 @@ def test_autocast_and_tf32_are_off_within(backend):
 
 @on_torch
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="old torch")
+@pytest.mark.long
 def test_the_newer_switch_is_put_back_after_an_error_too(backend):
     switch = torch.backends.cuda.matmul
     before, switch.fp32_precision = switch.fp32_precision, "tf32"

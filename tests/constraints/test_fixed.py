@@ -28,7 +28,11 @@ def test_a_pattern_keeps_the_contract(backend, non_negative):
 
 @pytest.mark.long_on("pytorch", "jax")
 @pytest.mark.parametrize("function", [tlx.parafac, tlx.tucker])
-@pytest.mark.parametrize(("share", "offsets"), [(0, []), (0.2, []), (0, [1])], ids=str)
+@pytest.mark.parametrize(
+    ("share", "offsets"),
+    [pytest.param(0, [], marks=pytest.mark.long), (0.2, []), (0, [1])],
+    ids=str,
+)
 def test_a_general_optimiser_agrees(backend, rng, function, share, offsets):
     free = np.isnan(PATTERN)
     first = np.where(free, rng.normal(size=(6, 2)), PATTERN)

@@ -44,6 +44,27 @@ def test_a_costly_fit_that_diverges_ends_sooner(monkeypatch):
     assert quick.loss == pytest.approx(patient.loss, rel=0.02)
 
 
+def test_only_the_best_costly_start_goes_on_to_the_end(monkeypatch):
+    data = np.random.default_rng(0).normal(size=(12, 11, 10))
+    options = {"n_starts": 6, "random_state": 0}
+    patient = tlx.tucker(data, (9, 9, 9), **options)
+    monkeypatch.setattr(strategy, "_COSTLY", 1)
+    quick = tlx.tucker(data, (9, 9, 9), **options)
+    sweeps = [sum(map(len, fit.start_histories)) for fit in (quick, patient)]
+    assert sweeps[0] < sweeps[1] and quick.loss == pytest.approx(patient.loss, 1e-7)
+
+
+def test_one_heavy_cell_does_not_rule_out_compression():
+    data = tlx.simulate.cp((40, 40, 40), 2, offsets=[0], noise=0.1, random_state=0).data
+    weights = np.ones(data.shape)
+    weights[0, 0, 0] = 30
+    options = {"offsets": [0], "cell_weights": weights, "random_state": 0}
+    auto, direct = (
+        tlx.parafac(data, 2, compress=c, **options) for c in ("auto", False)
+    )
+    assert auto.compressed_starts and auto.loss == pytest.approx(direct.loss, 1e-7)
+
+
 @pytest.mark.parametrize("n_tensors", [1, 2])
 def test_products_along_tiny_modes(backend, rng, n_tensors):
     data = rng.normal(size=(n_tensors, 40, 30, 3, 3))

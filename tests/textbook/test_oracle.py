@@ -146,6 +146,7 @@ def test_the_textbook_cannot_improve_our_splines(backend, kind, monotone):
     check()
 
 
+@pytest.mark.long_on("pytorch")
 def test_the_textbook_cannot_improve_our_sca(backend):
     @few
     @given(st.data(), unless_jax(draw.tucker_ranks((3, 3, 2)), (3, 2, 2)))
