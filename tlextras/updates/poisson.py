@@ -58,7 +58,7 @@ class LogSpline(NamedTuple):
         """Take a step of the Poisson regression of counts (S, R, I), but for a scale.
 
         If a full step would raise a logarithm by M at most, then a share log(1 + M) / M
-        of it cannot lower the likelihood (Bach 2010, proposition 1).
+        of it cannot lower the likelihood (Bach 2010).
         """
         expected = scaled_to(exposure * tl.exp(logs), counts)
         coefficients = logs @ self.rows.mT
