@@ -219,6 +219,12 @@ def test_a_neuron_that_never_fires_gets_zeros(dtype):
     assert not fit.transform(0 * counts[:1]).any()
 
 
+def test_counts_too_high_for_float32_get_a_warning():
+    in_float32 = tlx.config_context(host_cells=0)  # as a large array would be swept
+    with in_float32, pytest.warns(tlx.ConvergenceWarning, match="as float64"):
+        poisson(np.float32(simulated(1e7)[0]), 2, offsets=[0], n_starts=1)
+
+
 def test_a_fit_goes_on_from_init():
     fit = poisson(X, 2, offsets=[0])
     again = poisson(X, 2, offsets=[0], init=fit)

@@ -19,6 +19,7 @@ from ..results.fit import FrozenDict
 from ..results.poisson_fit import PoissonFit, as_logs, from_logs
 from ..results.reading import read_aligned
 from ..search.poisson import PoissonSearch
+from ..search.strategy import is_hidden_by_rounding
 from ..solver import N_ITER_MAX, Callback, Run, best_run, read_options
 from ..updates.poisson import PoissonSweep, Rates
 from .tensor_arguments import check_slabs, read_constraints, read_offsets
@@ -126,11 +127,23 @@ def poisson_parafac(
         mask=data.kept_mask(cells.placement),
         storage=data.storage,
     )
-    findings = Findings()
-    if fit.mask is not None:
-        unconnected = unconnected_levels(data, cells.labels, splines)
-        findings = Findings(hidden_component(fit._support()), unconnected)
+    is_single = sweep.site(options).dtype == np.float32
+    findings = _findings(fit, data, sweep.noise(options) if is_single else 0)
     return marked(fit, findings, options, lambda: _REMEDY, str)
+
+
+def _findings(fit: PoissonFit, data: Dense, noise: float) -> Findings:
+    """Return what is wrong with a fit whose deviance float32 blurs by ``noise``."""
+    imprecise = None
+    if is_hidden_by_rounding(fit.loss, noise):
+        imprecise = (
+            "The counts are so high that the rounding of float32 may have ended the "
+            "fit short of its minimum. Pass them as float64."
+        )
+    if fit.mask is None:
+        return Findings(imprecise=imprecise)
+    unconnected = unconnected_levels(data, fit.labels, fit.constraints)
+    return Findings(hidden_component(fit._support()), unconnected, imprecise)
 
 
 def _read_splines(
@@ -142,9 +155,8 @@ def _read_splines(
     for mode, given in sorted(read_constraints(constraints, cells.labels).items()):
         if isinstance(given, NonNegative):
             continue
-        _check_constraint(
-            given, cells.labels.title(mode), any(mode in t for t in terms)
-        )
+        has_offsets = any(mode in term for term in terms)
+        _check_constraint(given, cells.labels.title(mode), has_offsets)
         assert isinstance(given, Smooth)
         spline = replace(given, non_negative=False)
         if spline.is_penalised:

@@ -29,7 +29,7 @@ from ..decomposition import (
 )
 from ..results.poisson_fit import deviances, refuse_counts
 
-_EVEN = 1e-3
+_EVEN = 1e-3  # the share of the expected counts that `deviances` spreads evenly
 _OF_ARRAYS = parafac, tucker, mixed_parafac, poisson_parafac
 _OF_SETS = SCAFit, ClusterwiseFit, MultilevelFit
 
