@@ -11,6 +11,7 @@ MANUAL = runpy.run_path(str(ROOT / "docs" / "refresh.py"))
 
 
 @pytest.mark.parametrize("page", MANUAL["pages"](), ids=lambda page: page.name)
+@pytest.mark.long
 def test_a_page_shows_what_it_prints_and_gives_no_warning_of_ours(tmp_path, page):
     text, warnings = MANUAL["run"](page, tmp_path)
     assert text == page.read_text() and not re.search(r"page\.py:\d+: ", warnings)

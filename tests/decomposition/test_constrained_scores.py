@@ -189,7 +189,7 @@ def test_rows_are_resampled_only_with_their_times(rng):
         tlx.sca, rank=2, model="ind", constraints={"scores": tlx.Smooth(n_knots=4)}
     )
     for method in (tlx.selection.bootstrap, tlx.selection.split_half):
-        with pytest.raises(ValueError, match="cannot follow"):
+        with pytest.raises(ValueError, match="no times as labels"):
             method(fitter, sets)
     tables = [*map(pd.DataFrame, sets, times)]
     found = tlx.selection.bootstrap(fitter, tables, n_resamples=20, random_state=0)

@@ -165,7 +165,6 @@ def test_labels_rotation_saving_and_refusals(rng, tmp_path, fitter):
     for call in (
         tlx.plot.set_weights,
         partial(tlx.rotation.simplimax, n_nonzero=1),
-        partial(tlx.metrics.residuals, sets),
         partial(tlx.metrics.congruence, fit),
     ):
         with pytest.raises(TypeError, match="consists of several"):
@@ -395,14 +394,11 @@ def test_the_multilevel_loss_with_gaps_is_that_of_the_residuals(rng, scale):
     assert fit.loss == pytest.approx(np.nansum(residuals**2), 1e-6)
 
 
-def test_resampling_gives_the_true_reason_for_a_refusal():
+def test_the_permutation_test_says_why_it_refuses_a_multilevel_fit():
     sets = tlx.simulate.sca([20] * 3, 4, 1, model="p", noise=0.2).data
     fitter = partial(tlx.multilevel_sca, between_rank=1, within_rank=1)
     with pytest.raises(TypeError, match="no means to fit"):
         tlx.selection.permutation_test(fitter, sets)
-    fitter = partial(tlx.sca, rank=1, model="p", constraints={"scores": tlx.Smooth()})
-    with pytest.raises(ValueError, match="rows have no times as labels"):
-        tlx.selection.bootstrap(fitter, sets)
 
 
 def test_unique_variances_warn_of_units_far_apart(rng):

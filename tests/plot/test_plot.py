@@ -92,6 +92,7 @@ def test_the_figures_hold_the_numbers_of_the_fit(backend):
 
 
 @pytest.mark.parametrize("model", ["t3", "p", "pf2"])
+@pytest.mark.long
 def test_sca_figures_stay_readable_with_many_sets(model):
     rank = (2, 2, 2) if model == "t3" else 2
     made = tlx.simulate.sca([12] * 79, 4, rank, model=model, noise=0.05, random_state=0)

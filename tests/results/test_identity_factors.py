@@ -42,6 +42,7 @@ def long_array(size, share):
 @pytest.mark.parametrize(
     ("share", "options"), [(0, {}), (0.02, {"offsets": [1], "ridge": 1e-3})]
 )
+@pytest.mark.long
 def test_memory_follows_the_data(tmp_path, share, options):
     data = long_array(8000, share)
     tracemalloc.start()

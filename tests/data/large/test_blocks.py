@@ -171,6 +171,7 @@ def test_a_small_array_is_simply_read(tmp_path):
 
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("model", ["t3", "p", "pf2", "ind", "ecp"])
+@pytest.mark.long
 def test_the_same_fit_of_sets(monkeypatch, model, gaps):
     monkeypatch.setattr("tlextras.data.large.dask_tasks._SLAB", 2000)
     sets = [with_gaps(each, 0.01 * gaps) for each in SETS]

@@ -248,6 +248,7 @@ def cohort():
     return frame.assign(id=ids, day=days), truth
 
 
+@pytest.mark.long
 def test_a_table_too_large_for_an_array(cohort, tmp_path):
     frame, truth = cohort
     data = tlx.tables.to_tensor(frame, index=["id", "day"], name="measure")
