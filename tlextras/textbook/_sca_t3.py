@@ -171,7 +171,8 @@ def sca_t3_to_slices(solution: Solution) -> list[Tensor]:
 
     Parameters
     ----------
-    solution : (scores, loadings, set_weights, core)
+    solution : tuple
+        The scores, the loadings, the set weights and the core.
 
     Returns
     -------

@@ -24,7 +24,6 @@ from ...backend import (
     compiled,
     fetch,
     map_arrays,
-    padded_size,
     repeat_until,
     to_host,
     with_batch,
@@ -85,16 +84,16 @@ def search_sca_p(
 def _run_pooled(
     sweep: SCAPSweep, runs: list[Run], options: Options, stage: str = "fit"
 ) -> None:
-    """Advance runs of SCA-P, without the rows that only pad the incomplete ones."""
+    """Advance runs of SCA-P, without the rows that only pad the incomplete ones.
+
+    Compiled sweeps keep those rows, which let resamples share one shape.
+    """
     stack, place = sweep.stack, sweep.stack.placement
-    if stack.missing is None or isinstance(stack, SmoothStack):
+    if stack.missing is None or isinstance(stack, SmoothStack) or place.compiles:
         run_als(sweep, runs, options, stage)
         return
     is_kept = to_host(stack.missing.sum(-1)) > 0
     is_kept[:, 0] = True
-    with place.active():
-        spare = padded_size(int(is_kept.sum())) - is_kept.sum()
-    is_kept.flat[np.flatnonzero(~is_kept)[:spare]] = True
     places, back = np.flatnonzero(is_kept), is_kept.cumsum().reshape(is_kept.shape) - 1
     of_roots = np.arange(len(is_kept)).repeat(stack.roots.shape[1])
     owners = np.concatenate([of_roots, places // is_kept.shape[1]])
