@@ -25,9 +25,7 @@ _STARTS = 8
 _SHIFT = 1e-9  # added to the correlations' diagonal, so that singular ones have room
 _BARRIERS = 10.0 ** -np.arange(2, 11)  # mu, over the mean variance
 _SAME = 1e-4  # share of a variance, within which two starts count as one
-_SMALLEST = (
-    1e-6  # variance over the mean one, below which the last barrier outweighs it
-)
+_SMALLEST = 1e-6  # of the mean variance, below which the last barrier outweighs one
 _MOST_STEPS, _SETTLED = 500, 1e-3  # for each mu, and the Newton decrement that ends it
 
 

@@ -120,10 +120,8 @@ def _panels(comparison: Comparison) -> list[_Panel]:
     title = "log-likelihood" if "log_likelihood" in columns else title
     titles = _TITLES
     if isinstance(comparison.fits[0], PoissonFit):
-        title, titles = (
-            "deviance explained (%)",
-            titles | {"press": "held-out deviance"},
-        )
+        title = "deviance explained (%)"
+        titles = _TITLES | {"press": "held-out deviance"}
     return [_Panel("fit", title, percents)] + [
         _Panel(name, titles[name], np.array(columns[name]), limits.get(name))
         for name in names

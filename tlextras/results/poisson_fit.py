@@ -98,9 +98,8 @@ class PoissonFit(CPFit):
         model = tuple(fit.offsets), self.rank, (None,) * order
         sweep = PoissonSweep(counts, *model, fixed=other_axes(order, (mode,)))
         rng = np.random.default_rng(0)
-        run_als(
-            sweep, [run], Options(1, N_ITER_MAX, 1e-13, rng, False, cells.placement)
-        )
+        options = Options(1, N_ITER_MAX, 1e-13, rng, False, cells.placement)
+        run_als(sweep, [run], options)
         found, curves, _ = from_logs(run.parameters, ())
         scales = found * rate / np.where(weights > 0, weights, np.inf)
         return self.placement.put(curves[mode] * scales)

@@ -180,11 +180,11 @@ def _fold(
             fit, given, sample.own_mode(fit, fit._modes[0])
         )
         press = float(((errors / sample.spreads(fit))[held[0]] ** 2).sum())
-        return press, fit.degenerate, [*map(np.flatnonzero, given.unseen(fit))]
-    if isinstance(fit, PoissonFit):
-        deviance = float(sample.deviances(fit)[held[0]].sum())
-        return deviance, fit.degenerate, [*map(np.flatnonzero, given.unseen(fit))]
-    return _judged(fit, sample, given, held)
+    elif isinstance(fit, PoissonFit):
+        press = float(sample.deviances(fit)[held[0]].sum())
+    else:
+        return _judged(fit, sample, given, held)
+    return press, fit.degenerate, [*map(np.flatnonzero, given.unseen(fit))]
 
 
 def _judged(
