@@ -58,3 +58,28 @@ def test_memory_is_in_proportion_to_the_levels(rng, constraint):
         tracemalloc.stop()
         assert abs(np.corrcoef(fit.factors[2][:, 0], curve)[0, 1]) > 0.9999
     assert peaks[1] < 12 * peaks[0] and peaks[1] < 50 * data.nbytes
+
+
+@pytest.mark.long_on("jax", "pytorch")
+@pytest.mark.parametrize(
+    "options", [{}, {"n_knots": 8}, {"n_knots": "auto"}, {"non_negative": True}]
+)
+def test_none_leaves_a_component_free(backend, rng, tmp_path, options):
+    times = np.linspace(0, 1, 25)
+    curves = np.c_[times**2, np.exp(-4 * times), 1.1 + np.sin(7 * times)]
+    factors = rng.normal(size=(20, 3)), rng.normal(size=(6, 3)), curves
+    data = np.einsum("ir,jr,kr->ijk", *factors) + rng.normal(0, 0.01, (20, 6, 25))
+    rule = tlx.Monotone(increasing=[True, False, None], **options)
+    fit = tlx.parafac(data, 3, constraints={2: rule}, random_state=0)
+    found = host(fit.factors[2])
+    steps = np.diff(found, axis=0)
+    assert steps[:, 0].min() > -1e-9 and steps[:, 1].max() < 1e-9
+    truth = curves / np.linalg.norm(curves, axis=0)
+    assert np.abs(found.T @ truth).max(0).min() > 0.999
+    tlx.save(fit, tmp_path / "fit.npz")
+    assert tlx.load(tmp_path / "fit.npz").constraints[2].increasing == rule.increasing
+
+
+def test_some_component_needs_a_direction():
+    with pytest.raises(ValueError, match="no component a direction"):
+        tlx.Monotone(increasing=[None, None])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
+import xarray as xr
 
 import datasets
 import tlextras as tlx
@@ -53,3 +54,35 @@ def test_scaling_to_a_range(backend, rng, mode):
 def test_the_range_of_the_reading_study():
     raw = datasets.cube("learning_to_read")[0].transpose(0, 2, 1)
     np.testing.assert_allclose(tlx.scale(raw, 1, to="range"), datasets.reading()[0])
+
+
+@pytest.mark.parametrize("to", ["rms", "range"])
+def test_a_scaling_is_applied_to_new_data_and_undone(backend, rng, to):
+    data = rng.normal(3, size=(9, 4, 7)) * np.array([1e-200, 1, 1e3, 1e200])[:, None]
+    new = np.where(rng.random((2, 4, 7)) < 0.3, np.nan, data[:2])
+    scaled = tlx.scale(tl.tensor(new), 1, to=to, like=data)
+    wanted = host(tlx.scale(data, 1, to=to))[:2] + 0 * new
+    np.testing.assert_allclose(host(scaled), wanted, atol=1e-12)
+    again = tlx.scale(scaled, 1, to=to, like=data, inverse=True)
+    np.testing.assert_allclose(host(again), new)
+
+
+def test_a_scaling_is_matched_by_label(rng):
+    coords = {"id": range(5), "item": [*"abc"], "day": range(4)}
+    data = xr.DataArray(rng.random((5, 3, 4)), coords)
+    part = {"id": [1], "item": [*"ca"]}
+    found = tlx.scale(data.sel(part).T, "item", like=data)
+    xr.testing.assert_allclose(found, tlx.scale(data, "item").sel(part).T)
+    with pytest.raises(ValueError, match="like must have the levels"):
+        tlx.scale(data, "item", like=data.sel(part))
+    with pytest.raises(ValueError, match="needs the data before scaling"):
+        tlx.scale(data, "item", inverse=True)
+
+
+def test_early_visits_are_predicted_in_their_own_units(rng):
+    truth = np.einsum("i,j,k->ijk", 1 + rng.random(30), np.arange(1, 9), [1, 100])
+    new = np.where(np.arange(8)[:, None] < 3, truth[:2], np.nan)
+    fit = tlx.parafac(tlx.scale(truth[2:], 2), 1)
+    found = fit.predict(tlx.scale(new, 2, like=truth[2:])).values
+    found = tlx.scale(found, 2, like=truth[2:], inverse=True)
+    np.testing.assert_allclose(found, truth[:2], rtol=1e-6)

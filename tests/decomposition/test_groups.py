@@ -421,3 +421,16 @@ def test_the_residuals_of_a_composite_fit(fitter):
     percents = tlx.metrics.fit_per_level(sets, fit, 1)
     mean = np.average(percents, weights=(values**2).sum(0))
     assert mean == pytest.approx(fit.fit_percent) and tlx.plot.residuals(sets, fit).axes
+
+
+@pytest.mark.parametrize("model", ["ecp", "p"])
+@pytest.mark.parametrize("n_clusters", [2, 5])
+def test_a_constant_set_gets_a_fit_or_is_named(model, n_clusters):
+    sets = tlx.simulate.sca([20] * 4, 6, 2, model=model, noise=0.1, random_state=0).data
+    sets = dict(zip("abcde", [*sets, np.ones((20, 6))], strict=True))
+    fitter = partial(tlx.clusterwise_sca, sets, 2, n_clusters, model=model)
+    if (model, n_clusters) == ("p", 2):
+        assert fitter(random_state=0).fit_percent > 90
+    else:
+        with pytest.raises(ValueError, match="Set e is constant"):
+            fitter(random_state=0)

@@ -2,10 +2,12 @@
 
 import re
 from functools import partial
+from string import ascii_letters
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 
@@ -142,3 +144,50 @@ def test_the_selection_plot_draws_its_limits_and_spreads_close_models():
     assert stability.lines[-1].get_xdata()[0] == 0.2
     ends = press.transData.transform([[lowest, 0], [1.01 * lowest, 0]])[:, 0]
     assert np.diff(ends) > 0.1 * press.bbox.width
+
+
+def visits(days, n_measures=4):
+    made = tlx.simulate.cp((12, len(days), n_measures), 1, noise=0.1, random_state=0)
+    coords = {"id": range(12), "day": days, "measure": [*ascii_letters[:n_measures]]}
+    return xr.DataArray(made.data, coords)
+
+
+@pytest.mark.parametrize("origin", [0, np.datetime64("2020-01-01")])
+def test_residuals_are_drawn_against_time(origin):
+    X = visits(origin + np.array([0, 1, 3, 7, 20, 50]))
+    fit = tlx.parafac(X, 1)
+    *_, axes = tlx.plot.residuals(X, fit).axes
+    days, rest = axes.lines[0].get_data()
+    assert axes.get_xlabel() == "day" and np.ptp(days) == 50
+    np.testing.assert_allclose(rest, (X - fit.to_tensor()).values.ravel())
+    assert len(tlx.plot.residuals(X, fit, ax=plt.subplots(4)[1]).axes) == 4
+    sets = [each.to_pandas() for each in X]
+    *_, axes = tlx.plot.residuals(sets, tlx.sca(sets, 1, model="p")).axes
+    assert axes.get_xlabel() == "day" and np.ptp(axes.lines[0].get_xdata()) == 50
+
+
+def test_a_wild_level_flattens_no_panel():
+    X = visits(np.arange(6))
+    fit = tlx.parafac(X, 1)
+    X[3] *= 0.01
+    X[5, 0, 0] = 1e3
+    cloud, subjects, *_ = tlx.plot.residuals(X, fit).axes
+    assert subjects.get_ylim()[0] > -50 and subjects.get_title().endswith("%: 3")
+    assert cloud.get_ylim()[1] < 50 and "1 at the edge" in cloud.get_title()
+
+
+def test_a_heat_map_spaces_days_by_their_times():
+    X = visits(np.array([0, 1, 3, 7, 20, 50]), 12)
+    fit = tlx.parafac(X, 1, offsets=[("day", "measure")])
+    figure = tlx.plot.offsets(fit, ordered=[])
+    edges = figure.axes[0].collections[0].get_coordinates()[:, 0, 1]
+    np.testing.assert_allclose(edges, [-0.5, 0.5, 2, 5, 13.5, 35, 65])
+    assert (
+        not figure.get_suptitle() and "trade off" in figure.axes[0].texts[0].get_text()
+    )
+    assert_legible(figure)
+
+
+def test_subjects_have_scores():
+    figure = tlx.plot.components(tlx.parafac(visits(np.arange(6)), 1))
+    assert [a.get_ylabel() for a in figure.axes] == ["score", "loading", "loading"]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,20 @@ def test_n_parameters_is_the_rank_of_the_jacobian(rng, kind, terms, constraint):
             **options,
         )
     assert fit.n_parameters == jacobian_rank(model, sum(sizes), rng)
+
+
+@pytest.mark.parametrize("shape", [(5, 4, 6), (9, 3, 4), (3, 4, 2, 5)])
+@pytest.mark.parametrize(
+    "offsets",
+    [[], [()], [0, 1, 2], [(1, 2)], [(0, 1), (1, 2), (0, 2)], [(0, 1, -1), 2]],
+    ids=str,
+)
+def test_the_formula_for_unique_cp_agrees_with_the_jacobian(
+    monkeypatch, shape, offsets
+):
+    if len(shape) == 3 and (0, 1, -1) in offsets:
+        offsets = [(0, 1), 2]
+    fit = tlx.simulate.cp(shape, 3, offsets=offsets, random_state=0).truth
+    by_formula = replace(fit).n_parameters
+    monkeypatch.setattr("tlextras.results.counting._is_unique_cp", lambda *_: False)
+    assert fit.n_parameters == by_formula

@@ -1,5 +1,6 @@
 """Shrunk scores, predictions and their intervals."""
 
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -178,3 +179,53 @@ def test_bad_requests_are_refused(study):
             call()
     # Days outside the interval do no harm where nothing was observed.
     fit.predict(late.where(late.day <= 300))
+
+
+def test_unequal_noise_is_named_with_a_remedy_that_works(rng):
+    curves = np.c_[np.ones(20), np.linspace(-1, 1, 20)]
+    truth = np.einsum("ir,jr,kr->ijk", rng.normal(size=(200, 2)), curves, [[1, 2]] * 3)
+    spreads = np.array([0.1, 0.3, 1])
+    data, again = (truth + spreads * rng.normal(size=truth.shape) for _ in range(2))
+    fitter = partial(tlx.parafac, data[:100], 2, ridge=1e-6, random_state=0)
+    with pytest.warns(UserWarning, match="At level 2 of mode 2 .* cell_weights"):
+        fitter().predict(data[100:103])
+    found = fitter(cell_weights=spreads**-2).predict(data[100:])
+    inside = (found.lower < again[100:]) & (again[100:] < found.upper)
+    assert inside.mean((0, 1)) == pytest.approx(0.95, abs=0.02)
+
+
+def test_bounds_do_not_depend_on_the_other_times_that_are_asked_for(rng):
+    data = tlx.simulate.cp((20, 9, 3), 1, noise=0.1, random_state=0).data
+    options = {"constraints": {1: tlx.Smooth()}, "random_state": 0}
+    fit = tlx.parafac(data, 1, cell_weights=0.5 + rng.random((20, 9, 1)), **options)
+    one, both = (
+        fit.predict(data[:2], at={1: times}, cell_weights=np.ones((2, 1, 1)))
+        for times in ([2.5], [2.5, 7])
+    )
+    np.testing.assert_allclose(one.upper[:, 0], both.upper[:, 0])
+
+
+@pytest.mark.long_on("jax")
+@pytest.mark.parametrize("mode", [0, 1])
+def test_a_model_in_tiles_predicts_the_same(backend, monkeypatch, rng, mode):
+    data = tlx.simulate.tucker((12, 10, 15), (3, 3, 3), noise=0.1, random_state=0).data
+    fit = tlx.tucker(data, 3, offsets=[0, (1, 2)], n_starts=1)
+    new = data.take([0], mode)
+    new[rng.random(new.shape) < 0.3] = np.nan
+    whole = fit.predict(new, mode=mode)
+    monkeypatch.setattr("tlextras.results.posterior._TILE", 1)
+    parts = fit.predict(new, mode=mode)
+    for name in ("values", "upper", "scores"):
+        np.testing.assert_allclose(*(host(getattr(p, name)) for p in (parts, whole)))
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_one_large_level_takes_a_few_times_its_prediction(rng, share):
+    made = tlx.simulate.cp((40, 600, 600), 20, random_state=0)
+    new = np.where(rng.random((1, 600, 600)) < share, np.nan, made.data[:1])
+    tracemalloc.start()
+    found = made.truth.predict(new)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * 3 * new.nbytes
+    np.testing.assert_allclose(found.values, made.data[:1], atol=1e-6)

@@ -66,3 +66,10 @@ def test_the_sweeps_of_one_start_are_counted_on_each_backend(backend):
     assert seen[0].loss == pytest.approx(fit.losses[9])
     with pytest.raises(TypeError, match="callback must be a function"):
         tlx.parafac(SMALL, 2, callback=True)
+
+
+def test_a_pilot_fit_reports_no_loss():
+    made = tlx.simulate.cp((20, 9, 8), 2, offsets=[1], noise=0.1, random_state=0)
+    seen, options = [], {"offsets": [1], "constraints": {0: FLOOR}, "random_state": 0}
+    fit = tlx.parafac(made.data, 1, callback=seen.append, **options)
+    assert fit.loss <= seen[0].loss * (1 + 1e-9) < 0.99 * fit.offsets_loss

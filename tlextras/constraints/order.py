@@ -241,12 +241,17 @@ class Groups(Constraint):
         self.places = np.argsort(np.concatenate(self.members))
 
     def span(self) -> Array | None:
-        """Return that of the first group, which the second must share."""
-        return self.parts[0].span()
+        """Return that of the second group, which must hold that of the first."""
+        return self.parts[1].span()
 
     def project(self, components: Tensor) -> Tensor:
         """Project each of the rows of (..., R, I) on its own set."""
-        return tl.where(self.flags[0], *(p.project(components) for p in self.parts))
+        shape = *components.shape[:-2], len(self.places), components.shape[-1]
+        rows = components + 0 * self.flags[0]  # one row may stand for all
+        rows = rows.reshape(-1, *shape[-2:])
+        pairs = zip(self.parts, self.members, strict=True)
+        found = [part.project(rows[:, members]) for part, members in pairs]
+        return tl.concatenate(found, axis=1)[:, self.places].reshape(shape)
 
     def update(self, current: Tensor, regression: Regression) -> Tensor:
         """Update one group with the other held, and then the other."""

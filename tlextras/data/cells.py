@@ -32,7 +32,7 @@ from .large.cell_list import CellList
 from .large.dask_tasks import as_blocks
 from .large.observed import ObservedCells, cheapest_layout
 from .large.sparse import SparseArray
-from .limits import MAX_ORDER, check_whole, fits_whole, is_small
+from .limits import MAX_CELLS, MAX_ORDER, check_whole, fits_whole, is_small
 from .reductions import seen
 
 
@@ -353,6 +353,12 @@ def read_cell_weights(given: Any, cells: Cells, name: str = "cell_weights") -> T
         given = arranged_like(given, labels, name)
     if is_lazy(getattr(given, "data", None)) or is_lazy(given):
         check_whole(given.shape, name, "Give weights that vary over fewer modes.")
+    if isinstance(_unwrapped(given), CellList) and prod(given.shape) > MAX_CELLS:
+        raise ValueError(
+            f"{name} for each cell of so large a table cannot be held. Give weights "
+            "that vary over fewer modes, such as one for each subject and measure, or "
+            "transform the values so that their noise is alike, as by a logarithm."
+        )
     on_device = library_of(given) == cells.placement.backend != "numpy"
     weights = given if on_device else read_numbers(given, name)
     modes = modes or tuple(range(order - weights.ndim, order))

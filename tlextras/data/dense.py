@@ -263,6 +263,11 @@ class Dense:
         run = self.placement.run
         return fetch(run(reductions.contract_others, self.values, model, mode))
 
+    def window(self, index: tuple[slice, ...]) -> "Dense":
+        """Return some of the cells of an array in memory."""
+        values, weights = map_tuples(lambda a: a[index], (self.values, self.weights))
+        return Dense(values, weights, self.placement, is_weighted=self.is_weighted)
+
     def row_products(self, rows: Array) -> Array:
         """Multiply the slabs of mode 0 by (m, the other modes...): (I, m)."""
         flat = Dense(self.values.reshape(self.shape[0], -1), None, self.placement)

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..backend import Tensor
-from ..backend.control import precisely
+from ..backend import Array, Tensor
+from ..backend.control import precisely, untraced
 from ..backend.primitives import highest, sum_axes
-from .cells import power_of_two, read_cells, returned_like
-from .labels import Labels
+from .cells import Cells, power_of_two, read_cells, returned_like
+from .checks import check_flag
+from .dense import Dense
+from .labels import Labels, find_levels
 from .offsets import other_axes
 from .traced import Traced
+
+_NOT_SPARSE = "Multiply its stored values instead."
 
 
 def center(tensor: Any, across: int | str | Sequence[int | str]) -> Tensor:
@@ -76,7 +80,14 @@ def _mean(values: Tensor, seen: Tensor, axes: tuple[int, ...]) -> Tensor:
         return sum_axes(values, axes) / sum_axes(seen + 0 * values, axes).clip(1)
 
 
-def scale(tensor: Any, within: int | str, *, to: str = "rms") -> Tensor:
+def scale(
+    tensor: Any,
+    within: int | str,
+    *,
+    to: str = "rms",
+    like: Any = None,
+    inverse: bool = False,
+) -> Tensor:
     """Scale every slab of a mode to a root mean square of one, or to a range.
 
     Parameters
@@ -88,6 +99,11 @@ def scale(tensor: Any, within: int | str, *, to: str = "rms") -> Tensor:
     to : {"rms", "range"}, default "rms"
         "range" takes each slab's lowest value to 0 and its highest to 1, and a constant
         slab to 0. Unless the lowest is a true zero, fit with ``offsets=[within]``.
+    like : array with the levels of ``within``, optional
+        Apply the scaling that this array would get. New data for a fit need that of
+        the data that were fitted, as they were before scaling.
+    inverse : bool, default False
+        Undo the scaling of ``like``, as for the predictions of such a fit.
 
     Returns
     -------
@@ -97,20 +113,46 @@ def scale(tensor: Any, within: int | str, *, to: str = "rms") -> Tensor:
     Examples
     --------
     >>> import numpy as np, tlextras as tlx
-    >>> scaled = tlx.scale(np.arange(24.0).reshape(2, 3, 4), within=1)
-    >>> (scaled**2).mean(axis=(0, 2))
+    >>> X = np.arange(24.0).reshape(2, 3, 4)
+    >>> (tlx.scale(X, within=1) ** 2).mean(axis=(0, 2))
     array([1., 1., 1.])
+    >>> new = tlx.scale(X[:1], within=1, like=X)
+    >>> tlx.scale(new, within=1, like=X, inverse=True)[0, 2]
+    array([ 8.,  9., 10., 11.])
     >>> tlx.scale([[[2, 4, 10]], [[0, 1, 2]]], within=0, to="range")[:, 0]
     array([[0.  , 0.25, 1.  ],
            [0.  , 0.5 , 1.  ]])
     """
     if to not in ("rms", "range"):
         raise ValueError(f'to must be "rms" or "range", but is {to!r}.')
+    if check_flag(inverse, "inverse") and like is None:
+        raise ValueError("inverse=True needs the data before scaling, as like.")
     if traced := Traced.read(tensor, "tensor"):
-        return _scale_traced(traced, _read_within(within, traced.labels), to)
-    cells = read_cells(tensor).dense("Multiply its stored values instead.")
+        mode = _read_within(within, traced.labels)
+        if like is None:
+            return _scale_traced(traced, mode, to)
+        with untraced():
+            found = _scaling_like(like, within, to, traced, mode)
+        units, lowest, sizes = map(traced.constant, found)
+        if inverse:
+            return (traced.values * sizes + lowest) * units
+        return (traced.values / units - lowest) / sizes
+    cells = read_cells(tensor).dense(_NOT_SPARSE)
     mode, data = _read_within(within, cells.labels), cells.read()
-    shape = [-1 if at == mode else 1 for at in range(len(cells.shape))]
+    if like is None:
+        data, (*_, sizes) = _from_origin(data, mode, to)
+        return returned_like(tensor, data.times(1 / sizes).with_nan(), cells.placement)
+    units, lowest, sizes = _scaling_like(like, within, to, cells, mode)
+    if inverse:
+        data = data.times(sizes).minus(offsets=[-lowest]).times(units)
+    else:
+        data = data.times(1 / units).minus(offsets=[lowest]).times(1 / sizes)
+    return returned_like(tensor, data.with_nan(), cells.placement)
+
+
+def _from_origin(data: Dense, mode: int, to: str) -> tuple[Dense, list[Array]]:
+    """Return ``data / units - lowest``; and those two, and the sizes of its slabs."""
+    shape = [-1 if at == mode else 1 for at in range(len(data.shape))]
     units = power_of_two(data.level_largest(mode), data.placement.dtype)
     if (units != 1).any():
         data = data.times(1 / units.reshape(shape))
@@ -121,8 +163,31 @@ def scale(tensor: Any, within: int | str, *, to: str = "rms") -> Tensor:
     else:
         counts = data.observed_share(mode) * data.size / data.shape[mode]
         sizes = np.sqrt(data.level_squares(mode) / np.maximum(counts, 1))
-    data = data.times(1 / np.where(sizes > 0, sizes, 1).reshape(shape))
-    return returned_like(tensor, data.with_nan(), cells.placement)
+        lowest = np.zeros(len(sizes))
+    sizes = np.where(sizes > 0, sizes, 1)
+    return data, [each.reshape(shape) for each in (units, lowest, sizes)]
+
+
+def _scaling_like(
+    like: Any, within: Any, to: str, tensor: Cells | Traced, mode: int
+) -> list[Array]:
+    """Return what `_from_origin` finds for ``like``, at the levels of a tensor."""
+    first = read_cells(like, name="like").dense(_NOT_SPARSE)
+    name = tensor.labels.names[mode] if any(first.labels.names) else None
+    own = _read_within(
+        name or (within if isinstance(within, str) else mode), first.labels
+    )
+    known, levels = first.labels.levels[own], tensor.labels.levels[mode]
+    places = np.arange(first.shape[own])
+    if known is not None and levels is not None:
+        places = find_levels(levels, known)
+    if len(places) != tensor.shape[mode] or places.min() < 0:
+        raise ValueError(
+            f"like must have the levels that tensor has in {tensor.labels.title(mode)}."
+        )
+    shape = [-1 if at == mode else 1 for at in range(len(tensor.shape))]
+    found = _from_origin(first.read(), own, to)[1]
+    return [each.ravel()[places].reshape(shape) for each in found]
 
 
 def _read_within(within: Any, labels: Labels) -> int:

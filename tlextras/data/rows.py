@@ -169,7 +169,7 @@ class Rows(Dense):
         flags = self._flags(True)
         ones = (flags,) * constant
         if self._count(flags).max() <= width:
-            return wide.run(_side_by_side, self._gathered(flags, *ones, self.values))
+            return wide.run(_side_by_side, self.gathered(flags, *ones, self.values))
         kept = None if self.is_complete else flags
         parts = self.tiles(_grams, beside=(kept, *ones), rest=wide)
         grams = assemble(parts, (self.shape[0], width, width), wide)
@@ -197,7 +197,7 @@ class Rows(Dense):
         flags = self._flags(False)
         if self.is_complete or not self._count(flags).any():
             return []
-        return self._gathered(flags, *arrays)
+        return self.gathered(flags, *arrays)
 
     def projected(self, loadings: Array, imputed: Tensor | None) -> Tensor:
         """Return the rows times (J, Q), with (K, L, J) added to the `incomplete`."""
@@ -209,12 +209,28 @@ class Rows(Dense):
 
     def padded(self, *arrays: Tensor) -> list[Tensor]:
         """Return (K, N, ...) of each array: its rows with data, and then zeros."""
-        return self._gathered(self.chunks.present, *arrays)
+        return self.gathered(self.chunks.present, *arrays)
 
     def from_padded(self, padded: Tensor) -> Tensor:
         """Return (K, N, n), whose rows are those of `padded`, as chunks."""
-        zeros = self.placement.put(np.zeros((1, 1, padded.shape[2])))
-        return self._added(zeros, padded, self.chunks.present)
+        return self.scattered(self.chunks.present, padded)
+
+    def scattered(self, flags: Tensor, rows: Tensor) -> Tensor:
+        """Undo `gathered` for (K, L, n), with zeros in the rows without a flag."""
+        zeros = self.placement.put(np.zeros((1, 1, rows.shape[2])))
+        return self._added(zeros, rows, flags)
+
+    def bridged(self, scores: Tensor) -> Tensor:
+        """Interpolate chunks linearly in the empty rows, and hold them at the ends."""
+        places = np.zeros(scores.shape[0] * scores.shape[1])
+        for start, seen in zip(self.starts, self.has_data(), strict=True):
+            own = start + np.arange(len(seen))
+            places[own] = own.clip(own[seen][0], own[seen][-1])
+        known = np.flatnonzero(fetch(self.chunks.present))
+        after = known[np.searchsorted(known, places).clip(max=len(known) - 1)]
+        before = known[np.searchsorted(known, places, side="right") - 1]
+        shares = (places - before) / np.maximum(after - before, 1)
+        return self.placement.run(_between, scores, before, after, shares[:, None])
 
     def _added(self, rows: Tensor, extra: Tensor, flags: Tensor) -> Tensor:
         """Add (K, L, n) to the flagged rows of some chunks."""
@@ -258,7 +274,7 @@ class Rows(Dense):
     def _count(self, flags: Tensor) -> Array:
         return fetch(self.column_sums(flags))[:, 0].astype(int)
 
-    def _gathered(self, flags: Tensor, *arrays: Tensor) -> list[Tensor]:
+    def gathered(self, flags: Tensor, *arrays: Tensor) -> list[Tensor]:
         """Collect each set's flagged rows, and pad them with zeros to one height."""
         return gathered(self.placement, self._count(flags), flags, arrays)
 
@@ -355,6 +371,12 @@ def _spread(
     ranks = tl.cumsum(1 * flagged.reshape(-1), axis=0).reshape(flagged.shape) - 1
     index = (ranks + shifts[chunks.owner][:, None]) * flagged
     return rows + extra.reshape(-1, extra.shape[-1])[index] * flags
+
+
+@compiled
+def _between(chunks: Tensor, before: Tensor, after: Tensor, shares: Tensor) -> Tensor:
+    flat = chunks.reshape(-1, chunks.shape[-1])
+    return (flat[before] + shares * (flat[after] - flat[before])).reshape(chunks.shape)
 
 
 def _chunk_products(values: Tensor, _: Any, beside: Any, __: Any) -> Tensor:

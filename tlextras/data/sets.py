@@ -264,7 +264,7 @@ def read_sets(
     means = rows.placement.put(np.zeros((len(n_obs), width)))
     # In float32 a second centring wins back the digits that the first loses.
     for _ in range(center * 8 // dtype.itemsize):
-        step = run(_means, rows.column_sums(rows.values), counts)
+        step = run(column_means, rows.column_sums(rows.values), counts)
         rows, means = rows.shifted(step), means + step * rows.placement.put(sizes)
     if balance:
         multipliers = np.sqrt(n_obs.mean() / n_obs)[:, None]
@@ -308,7 +308,7 @@ def _read_rows(read: Sequence[Cells], placement: Placement) -> Rows:
 
 
 @compiled
-def _means(sums: Tensor, counts: Tensor) -> Tensor:
+def column_means(sums: Tensor, counts: Tensor) -> Tensor:
     """Return each set's means. A column that it lacks gets the mean of all sets."""
     totals = counts.sum(0)
     overall = sums.sum(0) / tl.where(totals > 0, totals, 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 from ..backend import Array, fetch
 from ..data.checks import Seed, check_flag, check_integer
 from ..data.large.dask_tasks import reduction_progress
+from ..data.nearly_empty import without_nearly_empty
 from ..data.sets import Sets, read_sets
 from ..exceptions import collecting, warn
 from ..results.diagnostics.marks import history
@@ -102,7 +103,7 @@ def clusterwise_sca(
         n_clusters = check_integer(n_clusters, name, 1, len(read.n_obs))
         run = n_starts, n_iter_max, tol, random_state, verbose, callback
         options, _ = read_options(read.placement, CLUSTERWISE_STARTS[model], None, *run)
-        options.monitor.begin(read.rows, read.unit**2)
+        options.monitor.begin(read.unit**2)
         runs, is_exact = _search(read, structure, n_clusters, options)
         best = best_run(runs, 0.0)
         with collecting() as notices:
@@ -128,7 +129,9 @@ def _search(
 
     They do not if cells had to be imputed, or many variables to be compressed.
     """
-    stack, rank = Stack.of(sets.rows, sets.centred), structure.ranks[1]
+    rank = structure.ranks[1]
+    sets, aside = without_nearly_empty(sets, rank)
+    stack = Stack.of(sets.rows, sets.centred)
     roots = stack.completed(imputed_by_sca_p(stack, rank, options))
     count = min(clusterwise_axes(rank, n_clusters), width := len(sets.scales))
     squares, axes = principal_axes(roots, count)
@@ -140,7 +143,7 @@ def _search(
     left_out = float(squares[count:].sum())
     runs = search_partitions(model, n_clusters, replace(options, discarded=left_out))
     runs = [run.shifted(run.parameters, left_out) for run in runs]
-    return runs, stack.rows is None and count == width
+    return runs, stack.rows is None and not aside and count == width
 
 
 class _Clusters:
@@ -156,6 +159,11 @@ class _Clusters:
 
     def _fit(self, cluster: int) -> SCAFit:
         members = self.sets.picked(np.flatnonzero(self.clusters == cluster))
+        if not members.rows.total:
+            raise ValueError(
+                f"{members.title(0)} is constant, so it forms a cluster that has no "
+                "loadings. Leave it out."
+            )
         options = replace(self.options, n_starts=1, monitor=Monitor())
         with collecting() as notices:
             fit = PreparedSCAFit(

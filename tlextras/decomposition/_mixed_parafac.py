@@ -112,7 +112,6 @@ def mixed_parafac(
         check_design(design[np.unique(visits.subjects)], coding, rank)
     run = n_starts, n_iter_max, tol, random_state, verbose, callback
     options, _ = read_options(cells.placement.widest(), _STARTS, None, *run)
-    options.monitor.begin(observed, 1.0)
 
     correlation = Serial()
     if check_flag(serial, "serial"):

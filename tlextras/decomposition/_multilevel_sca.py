@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 
 from ..backend import fetch, to_host
 from ..data.checks import Seed, check_integer, is_sequence
+from ..data.sets import read_sets
 from ..results.sca.composite import MultilevelFit, grand_mean, marks_of, row_weights
 from ..results.sca.sca_fit import SCAFit
 from ._sca import sca
@@ -68,6 +70,8 @@ def multilevel_sca(
     within = sca(sets, within_rank, random_state=random_state, **options)
     between = _between(within, between_rank)
     total, rest = _squares_of_means(within, between)
+    if within.mask is not None:  # the residuals within need not add up to zero
+        rest = _loss(sets, options.get("mask"), within, between) - within.loss
     histories = tuple(tuple(a + rest for a in run) for run in within.start_histories)
     return MultilevelFit(
         within=within,
@@ -91,9 +95,22 @@ def _squares_of_means(within: SCAFit, between: SCAFit) -> tuple[float, float]:
     counts = np.array(within.n_obs)[:, None]
     if within.mask is not None:
         counts = np.array([to_host(each.sum(0)) for each in within.mask])
+    counts = counts * within._row_weights()[:, None]
     means = (fetch(within.means) - grand_mean(within)) / fetch(within.scales)
     misses = means - fetch(between.to_slices()[0]) / row_weights(within)
     return float((counts * means**2).sum()), float((counts * misses**2).sum())
+
+
+def _loss(sets: Any, mask: Any, within: SCAFit, between: SCAFit) -> float:
+    """Return the sum of the squared residuals of both parts together."""
+    read = read_sets(sets, mask, True, scales := fetch(within.scales))
+    means = fetch(between.to_slices()[0]) / row_weights(within)
+    means = means + (grand_mean(within) - fetch(read.means)) / scales
+    patterns = np.hstack([within._patterns() / scales, means[:, None]]) / read.unit
+    rows, present = read.rows, read.rows.chunks.present
+    columns = [rows.packed(within.scores or ()) * present, present]
+    losses = rows.losses(rows.placement.run(tl.concatenate, columns, 2), patterns)
+    return float(losses @ within._row_weights()) * read.unit**2
 
 
 def _between(within: SCAFit, rank: int) -> SCAFit:

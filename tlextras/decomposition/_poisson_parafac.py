@@ -111,7 +111,6 @@ def poisson_parafac(
     start = None if init is None else _read_init(init, cells, rank, terms, rate)
 
     search = PoissonSearch(listed, terms, rank, splines, options)
-    options.monitor.loss = float(search.sweep().null_deviance)
     with data.placement.with_all_cores():
         if dfs:
             search.settle(dfs, start)

@@ -55,6 +55,10 @@ def sca(
     sets : list or dict of arrays of shape (N_k, J)
         NaN marks a missing cell. The columns of tables are matched by name. SciPy's
         sparse matrices stay sparse, unless cells are missing or scores constrained.
+        A row with at most four cells for each component, and under half as many as
+        the median row of its set, is kept out of the fit and named in ``cautions``. It
+        then gets regression scores, which are shrunk towards zero, and counts in the
+        loss. That does not apply to constrained scores.
     rank : (P, Q, R) for "t3", else int
         The numbers of components of the scores, the variables and the sets. With
         P > Q, the data determine only Q combinations of each set's scores.
@@ -139,7 +143,7 @@ def prepare_sets(
 ) -> PreparedSCAFit:
     """Check the remaining arguments, and choose the algorithm that the scores need."""
     options, init = read_options(sets.placement, SCA_STARTS, **run)
-    options.monitor.begin(sets.rows, sets.unit**2)
+    options.monitor.begin(sets.unit**2)
     on_scores: Any = read_score_constraint(constraints, sets, structure)
     is_linear = on_scores is None or on_scores.linear
     kind = PreparedSCAFit if is_linear else PreparedPARAFAC2Fit

@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import Array, Tensor, fetch
 from ..constraints import Constraint, NonNegative
 from ..constraints.combining import combined, has_floor
+from ..data.nearly_empty import NearlyEmpty, without_nearly_empty
 from ..data.rows import Rows
 from ..data.sets import Sets
 from ..results.diagnostics.marks import (
@@ -22,6 +23,7 @@ from ..results.diagnostics.marks import (
 )
 from ..results.diagnostics.rivals import rivals_of, row_congruences
 from ..results.diagnostics.unobserved import hidden_component, unconnected_variables
+from ..results.sca.nearly_empty import with_nearly_empty
 from ..results.sca.report import fields_of, recentred, uncentred
 from ..results.sca.rescaling import parafac2_parts, sca_p_parts, sca_t3_parts
 from ..results.sca.sca_fit import SCAFit
@@ -52,6 +54,7 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
     """An SCA fit by ALS. ``spline`` is any constraint on the scores."""
 
     compression: RowCompression | None = None  # of wide sets
+    aside: NearlyEmpty | None = None
 
     def __init__(
         self,
@@ -66,6 +69,8 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         self.options = options
         if spline is not None:
             spline, sets = with_splines(spline, sets, structure, options)
+        else:
+            sets, self.aside = without_nearly_empty(sets, max(structure.ranks[:2]))
         if spline is None and is_wide(
             sets.rows, count := max(structure.ranks[:2]), options
         ):
@@ -157,13 +162,14 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         if len(runs) > 1 and self.options.monitor.n_sweeps > fit.n_iter:
             fit = replace(fit, n_search_sweeps=self.options.monitor.n_sweeps)
         refit = partial(self._with_ridge, best.parameters)
-        return marked(
+        found = marked(
             fit,
             self._findings(fit, wild, noise),
             self.options,
             lambda: ridge_advice(fit, self._observed_share(), refit),
             self._remedy,
         )
+        return with_nearly_empty(found, sets, self.aside) if self.aside else found
 
     def _fields(
         self, sets: Sets, solution: Any, imputed: Tensor | None, totals: Array

@@ -22,6 +22,7 @@ from ..results.diagnostics.rivals import rivals_of, tensor_congruence
 from ..results.diagnostics.unobserved import (
     hidden_component,
     unconnected_levels,
+    unobserved_offsets,
     wild_levels,
 )
 from ..results.fit import AnyFit
@@ -66,7 +67,7 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         starts = default_starts(problem.data, model)
         site = problem.data.site_for(problem.placement)
         self.options, init = read_options(site, starts, **run)
-        self.options.monitor.begin(problem.data, problem.loss_unit, problem.constant)
+        self.options.monitor.begin(problem.loss_unit, problem.constant)
         self.start = None
         if init is not None:
             aligned = read_aligned(init, "init", problem.labels, as_start=True)[:2]
@@ -180,7 +181,7 @@ class PreparedTensorFit(PreparedFit[AnyFit]):
         hidden = hidden_component(fit._support())
         hidden = hidden or wild_levels(problem, self.model, solution)
         unconnected = unconnected_levels(data, labels, problem.constraints)
-        return Findings(hidden, unconnected, imprecise)
+        return Findings(hidden, unconnected, imprecise, unobserved_offsets(problem))
 
 
 def _read_penalties(penalties: Any) -> list[Penalty]:

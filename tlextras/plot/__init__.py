@@ -3,8 +3,9 @@
 from .comparison import selection
 from .cores import core, joint
 from .curves import effects, prediction
-from .diagnostics import convergence, outliers, residuals
+from .diagnostics import convergence, outliers
 from .factors import components, offsets
+from .misfit import residuals
 from .sets import clusters, loadings, set_weights, time_courses
 
 __all__ = [

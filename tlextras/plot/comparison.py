@@ -9,8 +9,8 @@ from ..decomposition import PoissonFit
 from ..exceptions import collecting
 from ..selection import Comparison, chull
 from ..selection.comparison import fit_column, text_of
-from .diagnostics import NET
 from .drawing import AS_TYPED, check_kind, new_figure
+from .misfit import NET
 from .naming import Names
 
 _CHOSEN: dict[str, Any] = {"color": "C3", "markersize": 13, "fillstyle": "none"}

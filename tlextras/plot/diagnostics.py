@@ -1,19 +1,13 @@
 """Whether a fit can be trusted."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .. import metrics
-from ..backend import to_host
-from ..decomposition import Fit, PoissonFit, TensorFit
+from ..decomposition import Fit, PoissonFit
 from ..selection import Outliers
 from .drawing import check_kind, is_net, marked, new_figure
-from .levels import Levels
 from .naming import Names
-
-NET = "fit beyond the offsets (%)"
 
 
 @marked
@@ -54,56 +48,6 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
     axes.set_title(f"{share} starts reached the best loss{note}")
     axes.legend(frameon=False)
     return figure
-
-
-@marked
-def residuals(data: Any, fit: Fit, *, ax: Any = None) -> Any:
-    """Plot the residuals against the fitted values, and the fit of every level.
-
-    Parameters
-    ----------
-    data : the array or the sets that were fitted
-    fit : Fit
-    ax : Axes, or a list of them, optional
-        Draw into these, one for each panel, instead of a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> import tlextras as tlx
-    >>> made = tlx.simulate.cp((8, 7, 6), 2, noise=0.1)
-    >>> len(tlx.plot.residuals(made.data, made.truth).axes)
-    4
-    """
-    pairs = metrics.residuals(data, fit)
-    values, rest = (np.concatenate(a, axis=None) for a in zip(*pairs, strict=True))
-    seen, labels, modes = ~np.isnan(rest), fit.labels, range(len(fit.labels.names))
-    are_sets = not isinstance(fit, TensorFit)
-    if are_sets:
-        labels, modes = replace(labels, names=("row", "variable", "set")), range(1, 3)
-    figure, (cloud, *panels) = new_figure(1 + len(modes), 2, (5.8, 3.2), ax)
-    names = Names()
-    net = is_net(fit)
-    overall = fit.net_fit_percent if net else fit.fit_percent
-    points = (values - rest)[seen], rest[seen]
-    if seen.sum() > 3000:
-        colours = {"bins": "log", "cmap": "viridis"}
-        bins = cloud.hexbin(*points, gridsize=60, mincnt=1, linewidths=0, **colours)
-        figure.colorbar(bins, ax=cloud, label="cells")
-    else:
-        cloud.plot(*points, ".", markersize=3, alpha=0.5)
-    cloud.axhline(0, color="0.3", linewidth=0.7)
-    cloud.set(xlabel="fitted value", ylabel="residual")
-    for axes, mode in zip(panels, modes, strict=True):
-        percents = to_host(metrics.fit_per_level(data, fit, mode, net=net))[:, None]
-        cases = mode == 2 * are_sets
-        levels = Levels(labels, mode, percents, cases=cases)
-        levels.draw([axes], NET if net else "fit (%)", names)
-        axes.axhline(overall, color="0.3", linewidth=0.7, linestyle="--")
-    return names.place(figure)
 
 
 def outliers(result: Outliers, *, ax: Any = None) -> Any:

@@ -174,11 +174,25 @@ def draw_spline(
     draw_curves(axes, times, curves[0], curves[1:] or None)
 
 
-def draw_matrix(axes: Any, values: Array, limit: float) -> Any:
-    """Draw signed values as colours, and return the image."""
+def draw_matrix(
+    axes: Any,
+    values: Array,
+    limit: float,
+    down: Array | None = None,
+    across: Array | None = None,
+) -> Any:
+    """Draw signed values as colours, with the rows and the columns at any times."""
     limit = limit or 1
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    return axes.imshow(values, aspect="auto", interpolation="nearest", **colours)
+    if down is None and across is None:
+        return axes.imshow(values, aspect="auto", interpolation="nearest", **colours)
+    pairs = zip((down, across), values.shape, strict=True)
+    y, x = (np.arange(size) if times is None else times for times, size in pairs)
+    ordered = values[np.ix_(np.argsort(y), np.argsort(x))]
+    axes.invert_yaxis()
+    return axes.pcolormesh(
+        np.sort(x), np.sort(y), ordered, shading="nearest", **colours
+    )
 
 
 def band_of(

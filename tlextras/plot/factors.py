@@ -7,13 +7,12 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..data.labels import Labels
-from ..decomposition import Fit, SCAFit, TensorFit
+from ..decomposition import Fit, MixedFit, SCAFit, TensorFit
 from ..exceptions import warn
 from ..selection import Bootstrap
 from ..updates.sca.sca_t3 import VARIANTS
 from .drawing import (
     AS_TYPED,
-    add_heading,
     band_of,
     check_kind,
     check_matched,
@@ -22,7 +21,7 @@ from .drawing import (
     name_ticks,
     new_figure,
 )
-from .levels import Grouping, Levels, draw_rows, spline_on
+from .levels import Grouping, Levels, axis_of, draw_rows, spline_on
 from .naming import MOST_COLOURS, ComponentNames, Names, with_one_legend
 from .sets import sca_labels
 
@@ -82,7 +81,7 @@ def components(
         for mode, name in enumerate(_SCA[: 1 + VARIANTS[fit.model].has_weights], 1):
             shown[mode] = getattr(fit, name), band_of(intervals, name), name
     else:
-        labels, cases = fit.labels, 0
+        labels, cases = fit.labels, fit._modes[0] if isinstance(fit, MixedFit) else 0
         for mode in filter(fit._is_reduced, range(len(fit.shape))):
             shown[mode] = fit.factors[mode], band_of(intervals, "factors", mode), mode
     lengths = {mode: len(each[0]) for mode, each in shown.items()}
@@ -102,7 +101,8 @@ def components(
             spline=spline_on(fit, key),
             components=components,
         )
-        rows.append((levels, "set weight" if key == "set_weights" else "loading"))
+        title = "score" if key == cases and levels.form != "lines" else "loading"
+        rows.append((levels, "set weight" if key == "set_weights" else title))
     return draw_rows(rows, ax)
 
 
@@ -156,8 +156,12 @@ def offsets(
             others = (mode for mode in term if mode != levels.mode)
             legend.set_title(", ".join(map(fit.labels.name, others)))
     if not fit.offsets_identified:
-        heading = "not identified: shown for the smallest component means"
-        add_heading(figure, ax, heading)
+        note = (
+            "Offsets and component means trade off; the means are the least possible."
+        )
+        style = {"ha": "center", "va": "top", "fontsize": 8, "color": "0.4"}
+        below = panels[-1].xaxis.label
+        panels[-1].annotate(note, (0.5, 0), (0, -6), below, "offset points", **style)
     return names.place(with_one_legend(figure, panels))
 
 
@@ -211,18 +215,35 @@ def _level_texts(fit: TensorFit, modes: list[int]) -> list[str]:
     return [*map(", ".join, zip(*map(fit.labels.texts, modes, indices), strict=True))]
 
 
+def _spacing(fit: TensorFit, modes: list[int]) -> Array | None:
+    """Return the times of an axis that has one mode, if they are unevenly spaced."""
+    times = axis_of(fit.labels, modes[0])[1]
+    if modes[1:] or times is None or len(np.unique(times)) < max(3, len(times)):
+        return None
+    if modes[0] == 0 and spline_on(fit, 0) is None and times.dtype.kind in "iu":
+        return None  # they number the cases
+    steps = np.diff(np.sort(times))
+    return times if steps.max() > 1.1 * steps.min() else None
+
+
 def _draw_colours(
     axes: Any, fit: TensorFit, term: tuple[int, ...], has_band: bool
 ) -> None:
     values, (*rows, column) = to_host(fit.offsets[term]), term
-    image = draw_matrix(
-        axes, values.reshape(-1, values.shape[-1]), np.abs(values).max()
-    )
+    values = values.reshape(-1, values.shape[-1])
+    down, across = _spacing(fit, rows), _spacing(fit, [column])
+    image = draw_matrix(axes, values, np.abs(values).max(), down, across)
     axes.figure.colorbar(image, ax=axes, label="offset")
-    name_ticks(axes.yaxis, _level_texts(fit, rows), 3.2)
-    name_ticks(axes.xaxis, _level_texts(fit, [column]), 6)
-    axes.set_xlabel(fit.labels.name(column), **AS_TYPED)
-    axes.set_ylabel(", ".join(map(fit.labels.name, rows)), **AS_TYPED)
+    for axis, modes, times, inches in (
+        (axes.yaxis, rows, down, 3.2),
+        (axes.xaxis, [column], across, 6),
+    ):
+        name = ", ".join(map(fit.labels.name, modes))
+        if times is None:
+            name_ticks(axis, _level_texts(fit, modes), inches)
+        else:
+            name = axis_of(fit.labels, modes[0])[0]
+        axis.set_label_text(name, **AS_TYPED)
     if has_band:
         warn(
             f"The term {term} has too many levels to be drawn with its intervals. They "

@@ -3,7 +3,7 @@
 For an array, it is the dimension of the offsets plus the rank of the Jacobian of PM at
 a random point. A row of that Jacobian is the gradient of PM along a random outer
 product, which is cheap. Beyond a small size each further level adds the same number, so
-only small modes are ever formed.
+only small modes are ever formed. CP that is sure to be unique is counted by formula.
 
 A set's model of rank m is an orthonormal basis of m columns times a root of its
 cross-products. The bases are counted by formula, and the cross-products by the
@@ -91,7 +91,25 @@ def _count_dense(
     ]
     smooth = {m for m, c in constraints.items() if isinstance(c, Spline) and c.offsets}
     levels = [sizes[m] if m in smooth else size for m, size in enumerate(shape)]
+    if not (fixed or held) and _is_unique_cp(sizes, ranks, entries):
+        # A factor loses its means to offsets that vary over all other modes.
+        modes = {*range(len(sizes))}
+        lost = sum(any(modes - {mode} <= {*t} for t in terms) for mode in modes)
+        own = cast(int, ranks[0]) * (sum(sizes) - lost - len(sizes) + 1)
+        return count_offsets(terms, levels) + own
     return count_offsets(terms, levels) + spare + extended(counter.rank, sizes, enough)
+
+
+def _is_unique_cp(
+    sizes: Sequence[int], ranks: Sequence[int | None], entries: Array | None
+) -> bool:
+    """Tell whether a model is CP and meets Kruskal's condition, centred or not."""
+    if entries is None or {*ranks} != {entries.shape[1]}:
+        return False
+    rank = entries.shape[1]
+    k_ranks = [min(size - 1, rank) for size in sizes]
+    is_cp = (entries == np.arange(rank)).all() and min(k_ranks) > 0
+    return bool(is_cp and sum(k_ranks) >= 2 * rank + len(sizes) - 1)
 
 
 def _few_levels(fixed: Fixed) -> Array:

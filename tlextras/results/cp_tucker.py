@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -21,6 +22,8 @@ class CPFit(TensorFit):
     The factors have unit columns, in order of decreasing weight. In each mode whose
     signs are free, the largest entry of a column is positive; the first such mode
     takes the sign that is left. A `Fixed` matrix keeps its scale and its order.
+    Where only two modes have several levels, components that are free to rotate lie on
+    their principal axes.
 
     Attributes
     ----------
@@ -62,8 +65,27 @@ class CPFit(TensorFit):
         moved = (keep(f[:, order] * s) for f, s in zip(factors, signs, strict=True))
         return replace(self, weights=keep(weights[order]), factors=tuple(moved))
 
+    def _notes(self) -> list[tuple[str, str]]:
+        is_free = all(each.linear for each in self.constraints.values())
+        is_open = is_free and not self.ridge and _has_many_cps(self.shape, self.rank)
+        note = (
+            f"CP of rank {self.rank} is not unique for this shape, so other components "
+            "give the very same model"
+        )
+        return [("note", note)] * is_open + super()._notes()
+
     def _title(self) -> str:
         return f"CP of rank {self.rank}, on {self._data_text()}"
+
+
+def _has_many_cps(shape: tuple[int, ...], rank: int) -> bool:
+    """Tell whether every array of this shape and rank has infinitely many CP forms.
+
+    A mode has at most ``rank`` dimensions in use. The components then have more
+    parameters than there are cells.
+    """
+    sizes = [min(size, rank) for size in shape]
+    return rank * (sum(sizes) - len(sizes) + 1) > prod(sizes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

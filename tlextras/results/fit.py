@@ -75,7 +75,8 @@ class Fit:
     unobserved : bool
         Whether part of the model rests on cells that were not observed.
     cautions : tuple of str
-        Which levels or rows those are, and whether precision ended the fit.
+        Which levels or rows those are, which rows of sets were nearly empty, which
+        offsets are arbitrary, and whether precision ended the fit.
     labels : Labels
         The names and levels of the modes, as far as the input had them.
     mask : boolean tensor of the shape of the data, or None if none was missing

@@ -165,6 +165,7 @@ def canonical(model: Model, parameters: Parameters) -> Parameters:
 
 def _canonical_cp(model: Model, parameters: Parameters) -> Parameters:
     """Order the components by decreasing weight, and fix their signs."""
+    parameters = _on_principal_axes(model, parameters)
     core, factors = parameters.core, list(parameters.factors)
     signed = [mode for mode, each in enumerate(model.updaters) if each.sign_free]
     for mode in reversed(signed):
@@ -176,6 +177,26 @@ def _canonical_cp(model: Model, parameters: Parameters) -> Parameters:
         return Parameters(core, tuple(factors))
     order = np.argsort(-np.abs(core[0]), kind="stable")
     return Parameters(core[:, order], tuple(factor[:, order] for factor in factors))
+
+
+def _on_principal_axes(model: Model, parameters: Parameters) -> Parameters:
+    """Return the SVD of a CP model that is a matrix, if any rotation would do."""
+    modes, factors = np.flatnonzero(np.array(model.shape) > 1), [*parameters.factors]
+    weights = parameters.core[0]
+    is_free = all(each.linear and not each.keeps_order for each in model.updaters)
+    is_free &= all(isinstance(each, Roughness) for each in model.penalties)
+    if (
+        len(modes) != 2
+        or not is_free
+        or len(weights) > min(model.shape[m] for m in modes)
+    ):
+        return parameters
+    for mode in other_axes(len(factors), tuple(modes)):
+        weights, factors[mode] = weights * factors[mode][0, :, 0], 1 + 0 * factors[mode]
+    (left, first), (right, second) = (np.linalg.qr(factors[m][0].T) for m in modes)
+    u, values, v = np.linalg.svd(first * weights @ second.T)
+    factors[modes[0]], factors[modes[1]] = (left @ u).T[None], (v @ right.T)[None]
+    return Parameters(values[None], tuple(factors))
 
 
 def _canonical_tucker(model: Model, parameters: Parameters) -> Parameters:

@@ -59,7 +59,7 @@ def _along(fit: Any, mode: int, levels: Array | None, change: Any) -> Any:
     return replace(fit, labels=labels, mask=None, **fields)
 
 
-def _at_positions(fit: Any, mode: int, positions: Array) -> Any:
+def at_positions(fit: Any, mode: int, positions: Array) -> Any:
     """Return a fit with some of the levels of a mode."""
     levels = None if (own := fit.labels.levels[mode]) is None else own[positions]
     return _along(fit, mode, levels, lambda array, axis, _: array.take(positions, axis))
@@ -136,7 +136,7 @@ def read_new(fit: Any, new: Any, mode: int, may_lack: bool) -> NewCells:
         known, levels = cast(tuple[Array, Array], match.keys[other])
         positions = find_levels(levels, known)
         if positions.min() >= 0 and (may_lack or other in times):
-            found = _at_positions(found, other, positions)
+            found = at_positions(found, other, positions)
             places[other] = places[other][positions]
         elif other in times:
             spline, theirs = fit.constraints[other], _own_times(fit, own, other, axis)

@@ -7,24 +7,27 @@ mean m + V Z'(x - Z m) / v. That is the best linear unbiased predictor of mixed 
 Offsets that each level has for itself count as further scores.
 """
 
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+import tensorly as tl
 
-from ..backend import HOST, Array, Tensor, fetch
+from ..backend import HOST, Array, Placement, Tensor, fetch
 from ..constraints.splines.bases import as_numbers
 from ..data.dense import Dense
 from ..data.limits import MAX_CELLS
-from ..data.offsets import Term
+from ..data.offsets import Term, other_axes
 from ..tenalg.linalg import inverse_root, kronecker_rows, row_pairs, symmetric_root
 from ..tenalg.products import model_gram
 from .factors import as_rows
-from .other_levels import at_times
+from .other_levels import at_positions, at_times
 from .scores import design_of
 
 _MOST_OWN = 300  # offsets of each level
-_PAIRS = 2**22  # entries of the products of pairs of rows that are held at a time
+_TILE = 2**18  # entries of a design that are held at a time, for few levels
+_PAIRS = 2**20  # entries of the products of pairs of rows that are held at a time
 
 
 class LevelModel(NamedTuple):
@@ -70,11 +73,63 @@ class LevelModel(NamedTuple):
         return self.design.reshape(len(self.design), -1)
 
 
+class Tiles(NamedTuple):
+    """A `LevelModel` in parts, since its design has p entries for each cell."""
+
+    fit: Any
+    mode: int
+    whole: Any
+    along: int  # the mode that is cut
+    step: int
+
+    @classmethod
+    def of(cls, fit: Any, mode: int, whole: Any, count: int | None) -> "Tiles":
+        """Cut it as the cells of ``count`` levels call for. None keeps it whole."""
+        others = other_axes(len(fit.shape), (mode,))
+        along = max(others, key=fit.shape.__getitem__)
+        step, n_cells = fit.shape[along], prod(fit.shape) // fit.shape[mode]
+        if count is not None and fit._is_reduced(mode):
+            entries = n_cells * fit.factors[mode].shape[1]
+            step = max(1, step * max(_TILE, count * n_cells) // entries)
+        return cls(fit, mode, whole, along, step)
+
+    @property
+    def axis(self) -> int:
+        """Where the mode that is cut lies, among cells that have ``mode`` in front."""
+        return self.along + (self.along < self.mode)
+
+    def models(self) -> Iterator[tuple[tuple[slice, ...], LevelModel]]:
+        """Yield each part, with its index into such cells."""
+        fit, mode, whole, along, step = self
+        levels = np.arange(fit.shape[along])
+        for start in levels[::step].tolist():
+            part = slice(start, start + step)
+            own = fit if step >= len(levels) else at_positions(fit, along, levels[part])
+            yield (*[slice(None)] * self.axis, part), LevelModel.of(own, mode, whole)
+
+    def beside(self, data: Dense) -> Iterator[tuple[Dense, LevelModel]]:
+        """Yield each part, with its cells of some data."""
+        is_whole = self.step >= self.fit.shape[self.along]
+        for index, model in self.models():
+            yield data if is_whole else data.window(index), model
+
+    def joined(self, site: Placement, function: Callable) -> Tensor:
+        """Return cells (n, the other modes...), of which a function gives each part."""
+        parts = [function(model) for _, model in self.models()]
+        return site.run(tl.concatenate, parts, self.axis) if parts[1:] else parts[0]
+
+
 class Posterior(NamedTuple):
     """The distribution of the parameters of n levels."""
 
     means: Array  # (n, p)
     covariances: Array  # (n, p, p)
+    n_scores: int  # of the p parameters
+
+    @property
+    def scores(self) -> Array:
+        """The means of the scores, without those of any offsets."""
+        return self.means[:, : self.n_scores]
 
 
 def check_size(shape: tuple[int, ...]) -> None:
@@ -93,20 +148,29 @@ def noise_variance(fit: Any) -> float:
     return max(fit.loss, 1e-14 * np.fmin(fit._base(), fit.sum_of_squares)) / left
 
 
-def posterior_of(model: LevelModel, data: Dense, noise: float) -> Posterior:
+def posterior_of(tiles: Tiles, data: Dense, noise: float) -> Posterior:
     """Condition on data (n, the other modes...), whose weights are over ``noise``."""
-    mean, count = model.fitted.mean(0), len(model.design)
-    prior = np.cov(model.fitted.T, ddof=len(model.fitted) > 1).reshape(count, count)
+    right: Any = 0
+    grams: Any = 0
+    for cells, model in tiles.beside(data):
+        mean = model.fitted.mean(0)
+        expected = np.tensordot(mean, model.design, 1) + model.shared
+        # In these coordinates the prior is the standard normal distribution.
+        root = _prior_root(model.fitted)
+        design = np.tensordot(root, model.design, 1) / noise**0.5
+        right = right + cells.minus(offsets=[expected[None]]).row_products(design)
+        grams = grams + _level_grams(cells, design)
+    inverses = np.linalg.inv(np.eye(len(root)) + grams)
+    shifts = (inverses @ right[..., None])[..., 0] / noise**0.5
+    return Posterior(mean + shifts @ root, root.T @ inverses @ root, model.n_scores)
+
+
+def _prior_root(fitted: Array) -> Array:
+    count = fitted.shape[1]
+    prior = np.cov(fitted.T, ddof=len(fitted) > 1).reshape(count, count)
     units = np.sqrt(prior.diagonal())  # which keeps scores of any size apart
     units = np.where(units > 0, units, 1)
-    root = HOST.run(symmetric_root, prior / np.outer(units, units)) * units
-    # In these coordinates the prior is the standard normal distribution.
-    design = np.tensordot(root, model.design, 1) / noise**0.5
-    expected = np.tensordot(mean, model.design, 1) + model.shared
-    right = data.minus(offsets=[expected[None]]).row_products(design) / noise**0.5
-    inverses = np.linalg.inv(np.eye(count) + _level_grams(data, design))
-    shifts = (inverses @ right[..., None])[..., 0]
-    return Posterior(mean + shifts @ root, root.T @ inverses @ root)
+    return HOST.run(symmetric_root, prior / np.outer(units, units)) * units
 
 
 def _level_grams(data: Dense, design: Array) -> Array:
@@ -126,13 +190,11 @@ def values_of(parameters: Tensor, rows: Tensor, shared: Tensor) -> Tensor:
     return (parameters @ rows).reshape(-1, *shared.shape) + shared
 
 
-def variances_of(covariances: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
-    """Return z'Vz plus the variance of the noise, for each cell of each level."""
+def variances_of(covariances: Tensor, rows: Tensor) -> Tensor:
+    """Return z'Vz for each cell of each level, (n, cells)."""
     if len(covariances) < len(rows):  # then this takes less memory
-        own = ((covariances @ rows) * rows).sum(1)
-    else:
-        own = covariances.reshape(len(covariances), -1) @ row_pairs(rows)
-    return abs(own).reshape(-1, *noise.shape[1:]) + noise
+        return abs(((covariances @ rows) * rows).sum(1))
+    return abs(covariances.reshape(len(covariances), -1) @ row_pairs(rows))
 
 
 def curve_variances(

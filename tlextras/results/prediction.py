@@ -1,7 +1,8 @@
 """What a CP or Tucker fit says of new levels, with intervals or for traced inputs."""
 
 from dataclasses import dataclass, field
-from operator import mul
+from math import prod
+from operator import add, mul
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from ..data.checks import check_number, read_finite
 from ..data.labels import Labels, unused
 from ..data.large.cell_list import CellList
 from ..data.traced import Traced
+from .diagnostics.noise import warn_if_unequal
 from .fit import FrozenDict, as_dataset, warn_if_degenerate
 from .other_levels import NewCells, at_given_times, check_new_shape, read_new
 from .posterior import (
     LevelModel,
     Posterior,
+    Tiles,
     check_size,
     curve_variances,
     noise_variance,
@@ -105,19 +108,22 @@ class Prediction:
 def shrunk_scores(fit: Any, new: Any, mode: int, cell_weights: Any) -> Array:
     """Return the posterior means of the scores of new levels, (n, R)."""
     read = read_new(fit, new, mode, may_lack=True)
-    model, posterior = _posterior(fit, read, mode, cell_weights)
-    return posterior.means[:, : model.n_scores]
+    return _posterior(fit, read, mode, cell_weights).scores
 
 
 def _posterior(
-    fit: Any, new: NewCells, mode: int, cell_weights: Any
-) -> tuple[LevelModel, Posterior]:
-    """Return the model at the levels of new cells, and its posterior."""
+    fit: Any, new: NewCells, mode: int, cell_weights: Any, check_noise: bool = False
+) -> Posterior:
+    """Return that of the levels of new cells."""
     data, heaviest = weighed_rows(new, mode, cell_weights)
     if fit.cell_weights is not None and not data.is_weighted:
         heaviest = mean_weight(fit)
-    model = LevelModel.of(new.fit, mode, fit)
-    return model, posterior_of(model, data, noise_variance(fit) / heaviest)
+    count = data.shape[0] if data.storage == "memory" else None
+    tiles, noise = Tiles.of(new.fit, mode, fit, count), noise_variance(fit) / heaviest
+    posterior = posterior_of(tiles, data, noise)
+    if check_noise and not data.is_weighted:  # weights say how the variances differ
+        warn_if_unequal(tiles, data, posterior.means, noise)
+    return posterior
 
 
 def predict(
@@ -126,24 +132,34 @@ def predict(
     """Return the `Prediction` of new levels of a mode."""
     level = check_number(level, "level", 0.01, 1)
     wanted, read = at_given_times(fit, at, mode), read_new(fit, new, mode, True)
-    model = LevelModel.of(wanted, mode, fit)
-    check_size((read.cells.shape[mode], *model.shared.shape))
-    own, (means, covariances) = _posterior(fit, read, mode, cell_weights)
-    if own.fitted.shape != model.fitted.shape:
+    count = read.cells.shape[mode]
+    check_size(shape := (count, *np.delete(wanted.shape, mode).tolist()))
+    if not fit._is_reduced(mode) and wanted.core.shape != read.fit.core.shape:
         raise ValueError(
             "With two unreduced modes, new needs the levels that the fit has in the "
             "other one. Put NaN in those that it lacks."
         )
+    given = read.cells.listed()
+    posterior = _posterior(fit, read, mode, cell_weights, check_noise=True)
     warn_if_degenerate(fit)
-    times = times_of(fit, wanted.labels, mode)
-    noise = noise_variance(fit) / _weights_of_new_cells(wanted, mode)
-    noise = np.broadcast_to(noise, (1, *model.shared.shape))
-    site = fit.placement.for_work(len(means) * model.shared.size)
-    values = site.run(values_of, means, model.rows(), model.shared)
-    variances = site.run(variances_of, covariances, model.rows(), noise)
+    times, scores = times_of(fit, wanted.labels, mode), posterior.scores
+    tiles, site = (
+        Tiles.of(wanted, mode, fit, count),
+        fit.placement.for_work(prod(shape)),
+    )
+
+    def values_in(model: LevelModel) -> Tensor:
+        return site.run(values_of, posterior.means, model.rows(), model.shared)
+
+    def variances_in(model: LevelModel) -> Tensor:
+        found = site.run(variances_of, posterior.covariances, model.rows())
+        return found.reshape(count, *model.shared.shape)
+
+    values = tiles.joined(site, values_in)
+    noise = np.asarray(noise_variance(fit) / _weights_of_new_cells(fit, wanted, mode))
+    variances = site.run(add, tiles.joined(site, variances_in), noise)
     for other, spline in fit.constraints.items():
         if isinstance(spline, Spline) and spline.has_basis and other != mode:
-            scores = means[:, : model.n_scores]
             parts = curve_variances(fit, wanted, mode, scores, other, times[other])
             variances = variances + site.run(mul, *parts)
     half = float(ndtri((1 + level) / 2)) * variances**0.5
@@ -155,21 +171,21 @@ def predict(
         values=kept(values),
         lower=kept(values - half),
         upper=kept(values + half),
-        scores=fit.placement.keep(fit._as_scores(means[:, : own.n_scores], mode)),
+        scores=fit.placement.keep(fit._as_scores(scores, mode)),
         level=level,
         mode=mode,
         labels=labels_with(wanted.labels, read.cells.labels, mode),
         times=times,
-        _given=read.cells.listed(),
+        _given=given,
         _given_at=read.places,
     )
 
 
-def _weights_of_new_cells(fit: Any, mode: int) -> Any:
+def _weights_of_new_cells(fit: Any, wanted: Any, mode: int) -> Any:
     """Return the fit's weights, or their mean where a new level has none."""
     if fit.cell_weights is None:
         return 1.0
-    weights = np.moveaxis(fetch(fit.cell_weights), mode, 0)
+    weights = np.moveaxis(fetch(wanted.cell_weights), mode, 0)
     if len(weights) > 1:
         return mean_weight(fit)
     return np.where(weights > 0, weights, mean_weight(fit))

@@ -262,8 +262,9 @@ class TensorFit(Fit):
 
         The scores are those of ``transform(new, shrink=True)``, so a level with few
         cells stays near the mean one. The intervals take the residuals for independent,
-        with one variance. They include the uncertainty of any splines, and so widen
-        beyond the data. They take the other factors for known.
+        with one variance, and a warning tells if those of ``new`` belie that. They
+        include the uncertainty of any splines, and so widen beyond the data. They take
+        the other factors for known.
 
         Parameters
         ----------

@@ -11,7 +11,6 @@ import tensorly as tl
 
 from ..backend import Placement, Transfers, using
 from ..data.checks import check_integer, check_number, check_random_state
-from ..data.dense import Dense
 from ..data.limits import MAX_STARTS
 
 N_ITER_MAX = 5000
@@ -29,7 +28,7 @@ class Progress:
         count once.
     loss : float
         The lowest loss so far, plus any penalty. Some stages work on other problems,
-        such as a pilot fit, and leave it as it is. At first it is that of no component.
+        and leave it as it is. A pilot fit comes before any loss, and so makes no call.
     seconds : float
         The time since the search began.
     """
@@ -55,10 +54,9 @@ class Monitor:
         self.n_sweeps, self.is_stopped = 0, False
         self.loss, self.unit, self.shift, self.start = inf, 1.0, 0.0, perf_counter()
 
-    def begin(self, data: Dense, unit: float, shift: float = 0.0) -> None:
-        """Begin at the data's sum of squares. A user sees ``(loss + shift) * unit``."""
-        if self.callback is not None:  # else the data need not be read for it
-            self.loss, self.unit, self.shift = data.total, unit, shift
+    def begin(self, unit: float, shift: float = 0.0) -> None:
+        """Let a user see each loss as ``(loss + shift) * unit``."""
+        self.unit, self.shift = unit, shift
 
     def note(self, loss: float) -> None:
         """Keep a loss that was found without a sweep."""
@@ -67,9 +65,9 @@ class Monitor:
     def report(self, n_sweeps: int, loss: float) -> None:
         """Count some sweeps, and call the callback unless it has asked for an end."""
         self.n_sweeps += n_sweeps
-        if self.callback is None or self.is_stopped:
-            return
         self.note(loss)
+        if self.callback is None or self.is_stopped or self.loss == inf:
+            return
         shown = float((self.loss + self.shift) * self.unit)
         progress = Progress(self.n_sweeps, shown, perf_counter() - self.start)
         with using(self.backend):  # small work may have switched to NumPy

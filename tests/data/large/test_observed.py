@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -310,3 +311,37 @@ def test_what_needs_such_a_table_whole_is_refused(cohort):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_such_a_table_takes_arithmetic_cell_by_cell(cohort):
+    frame = cohort[0]
+    data, fewer = (
+        tlx.tables.to_tensor(each, index=["id", "day"], name="measure")
+        for each in (frame, frame.assign(a=frame.a.where(frame.index % 2 == 0)))
+    )
+    for function in (
+        lambda x, y: x + x,
+        lambda x, y: x * y - 1 / x**2,
+        lambda x, y: x.where(x > 1),
+        lambda x, y: x.where((x > 0) & (y < 3)),
+        lambda x, y: x.clip(0, 2),
+        lambda x, y: x.clip(max=y),
+        lambda x, y: x.round(1),
+    ):
+        wanted = function(data.sel(id=7), fewer.sel(id=7))
+        np.testing.assert_array_equal(function(data, fewer).sel(id=7), wanted)
+    for call in (data.mean, data.isnull, lambda: data.where(data > 0, 0.0)):
+        with pytest.raises(TypeError, match="holds only its observed cells"):
+            call()
+    with pytest.raises(ValueError, match="Give weights that vary over fewer modes"):
+        tlx.parafac(data, 1, cell_weights=1 / data**2)
+
+
+def test_the_residuals_of_such_a_table_are_drawn(cohort):
+    data = tlx.tables.to_tensor(cohort[0], index=["id", "day"], name="measure")
+    options = {"constraints": {"day": tlx.Smooth(n_knots=2)}, "ridge": 1e-4}
+    fit = tlx.parafac(data, 1, n_starts=1, n_iter_max=1, tol=0, **options)
+    figure = tlx.plot.residuals(data, fit)
+    assert figure.axes[4].get_xlabel() == "day"
+    assert figure.axes[4].collections[0].get_array().sum() == 300_000
+    plt.close(figure)

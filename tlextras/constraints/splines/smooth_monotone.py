@@ -12,9 +12,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...backend import Array
 from ...data.checks import check_flag, is_sequence
-from ..interface import Constraint, ModeData
+from ..interface import Constraint, ModeData, Unconstrained
 from ..order import Groups, Isotonic
+from ..simple import NonNegative
 from .bases import as_numbers, i_splines, read_period
 from .choice import settled
 from .coefficients import Cone, Subspace, UnimodalSpline
@@ -125,8 +127,9 @@ class Monotone(Spline):
     degree : int, default 2
     df, knots, bounds
         As for `Smooth`.
-    increasing : bool or list of bool, default True
-        A list gives each component its direction, and they keep that order.
+    increasing : bool or list, default True
+        A list gives each component its direction, and they keep that order. None in it
+        lets a component rise and fall, as freely as any knots and floor allow.
     non_negative : bool, default False
         Keep that constant, and so the whole curves, at or above zero.
     offsets : bool, default False
@@ -149,7 +152,13 @@ class Monotone(Spline):
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_sequence(given := self.increasing):
-            flags = tuple(check_flag(each, "Each of increasing") for each in given)
+            name = "Each of increasing, unless None,"
+            flags = tuple(a if a is None else check_flag(a, name) for a in given)
+            if {*flags} == {None}:
+                raise ValueError(
+                    "increasing gives no component a direction. Use tlx.Smooth, or no "
+                    "constraint."
+                )
             vars(self).update(increasing=flags, keeps_order=len({*flags}) > 1)
         else:
             vars(self)["increasing"] = check_flag(given, "increasing")
@@ -171,12 +180,23 @@ class Monotone(Spline):
 
     def bind(self, size: int) -> Constraint:
         """Return the cone of the I-splines, or isotonic regression."""
-        if self.keeps_order:
-            return Groups(np.array(self.increasing), *map(self._bound, (True, False)))
-        return self._bound(bool(np.all(self.increasing)))
+        return self._grouped(np.array(self.increasing, object).ravel())
 
-    def _bound(self, increasing: bool) -> Constraint:
+    def _grouped(self, directions: Array) -> Constraint:
+        """Bind the components with one direction, and then the others."""
+        first = next((each for each in directions if each is not None), None)
+        flags = directions == first
+        if flags.all():
+            return self._bound(first)
+        return Groups(flags, self._bound(first), self._grouped(directions[~flags]))
+
+    def _bound(self, increasing: bool | None) -> Constraint:
         times = as_numbers(self.times)
+        if increasing is None and self.has_basis:
+            free = with_free_coefficients(self, non_negative=self.non_negative)
+            return free.bind(len(times))
+        if increasing is None:
+            return NonNegative() if self.non_negative else Unconstrained()
         if not self.has_basis:
             return Isotonic(times if increasing else -times, self.non_negative)
         basis = i_splines(times, self.knot_positions(), self.degree, increasing)

@@ -399,7 +399,7 @@ class BlockRows(Rows, BlockArray):
     def _seen_cells(self) -> Tensor:
         return self._then(_present, beside=[self.chunks.present]).seen()
 
-    def _gathered(self, flags: Tensor, *arrays: Tensor) -> list[Tensor]:
+    def gathered(self, flags: Tensor, *arrays: Tensor) -> list[Tensor]:
         """Read the flagged rows, and only those."""
         chosen, width = np.flatnonzero(flags), self.shape[2]
         what, remedy = "Holding the rows with missing cells", "Leave some of them out."

@@ -73,6 +73,10 @@ class CellList(NDArrayOperatorsMixin):
         """Return the values in another type."""
         return replace(self, values=self.values.astype(dtype))
 
+    def round(self, decimals: int = 0, out: None = None) -> "CellList":
+        """Round the values."""
+        return replace(self, values=self.values.round(decimals))
+
     def transpose(self, axes: Any) -> "CellList":
         """Return the modes in another order."""
         shape, index = (tuple(a[m] for m in axes) for a in (self.shape, self.index))
@@ -124,16 +128,35 @@ class CellList(NDArrayOperatorsMixin):
 
     def within(self, mask: "CellList") -> "CellList":
         """Return the cells that a mask of the same layout has too."""
-        own, theirs = (each._keys() for each in (self, mask))
-        if len(self.values) != len(mask.values):
-            raise ValueError("The data are not laid out as those of the fit were.")
+        return replace(self, values=np.where(self.cells_of(mask), self.values, np.nan))
+
+    def cells_of(self, array: Any) -> Any:
+        """Return an array that broadcasts, or another list, in this one's cells."""
+        if array is self or not np.ndim(array):
+            return self.values if array is self else array
+        if not isinstance(array, CellList):
+            array = np.asarray(array)[(None,) * (self.ndim - np.ndim(array))]
+            if np.broadcast_shapes(array.shape, self.shape) != self.shape:
+                raise ValueError(f"An array of shape {array.shape} would add cells.")
+            return array[self._places(array.shape)]
+        if array.shape != self.shape or array._listed() != self._listed():
+            raise ValueError(
+                "Two arrays that hold only their observed cells must have one shape, "
+                "and come from tables with the same columns."
+            )
+        own, theirs = self._keys(), array._keys()
         order = np.argsort(theirs)
         at = order[np.searchsorted(theirs, own, sorter=order).clip(max=len(order) - 1)]
-        seen = mask.values[:, at] & (theirs[at] == own)
-        return replace(self, values=np.where(seen, self.values, np.nan))
+        return np.where(theirs[at] == own, array.values[:, at], array._absent())
+
+    def _absent(self) -> Any:
+        return False if self.dtype == bool else np.nan
+
+    def _listed(self) -> list[int]:
+        return [mode for mode, at in enumerate(self.index) if at is not None]
 
     def _keys(self) -> Array:
-        listed = [mode for mode, at in enumerate(self.index) if at is not None]
+        listed = self._listed()
         index: Any = [self.index[mode] for mode in listed]
         return np.ravel_multi_index(index, [self.shape[mode] for mode in listed])
 
@@ -144,7 +167,7 @@ class CellList(NDArrayOperatorsMixin):
                 "so only its observed cells are held. This needs it whole: take a "
                 "part."
             )
-        whole = np.full(self.shape, False if self.dtype == bool else np.nan, self.dtype)
+        whole = np.full(self.shape, self._absent(), self.dtype)
         if self.values.size:
             places = np.broadcast_arrays(*self._places(self.shape), self.values)
             whole[*places[:-1]] = self.values
@@ -153,21 +176,42 @@ class CellList(NDArrayOperatorsMixin):
     def __array_ufunc__(
         self, ufunc: Any, method: str, *inputs: Any, **options: Any
     ) -> Any:
-        if method != "__call__" or options or sum(a is self for a in inputs) != 1:
-            return NotImplemented
+        if method != "__call__" or options:
+            raise _refusal(f"{ufunc.__name__}.{method}")
+        return self._cell_by_cell(ufunc, inputs)
+
+    def __array_function__(
+        self, function: Any, _: Any, inputs: Any, options: Any
+    ) -> Any:
+        if function in (np.ndim, np.shape, np.size):
+            return getattr(inputs[0], function.__name__)
+        if function is np.result_type:
+            return function(*(getattr(each, "dtype", each) for each in inputs))
+        if function not in (np.where, np.clip, np.round):
+            raise _refusal(function.__name__)
+        options = {name: each for name, each in options.items() if each is not None}
+        return self._cell_by_cell(function, inputs, **options)
+
+    def _cell_by_cell(self, function: Any, inputs: Any, **options: Any) -> "CellList":
+        """Apply a function that leaves a cell absent if any list lacks it."""
+        lists = [each for each in inputs if isinstance(each, CellList)]
+        own = next((each for each in lists if each.dtype != bool), self)
+        given = (
+            each._absent() if isinstance(each, CellList) else each for each in inputs
+        )
         with np.errstate(all="ignore"):
-            if not np.isnan(ufunc(*(np.nan if a is self else 1.0 for a in inputs))):
-                return NotImplemented  # it would fill the absent cells
+            rest = function(*(np.ravel(a)[:1] if np.ndim(a) else a for a in given))
+        keeps = ~rest if rest.dtype == bool else np.isnan(rest)
+        if not keeps.all():
+            raise _refusal(function.__name__)
+        options = {name: own.cells_of(each) for name, each in options.items()}
+        return replace(own, values=function(*map(own.cells_of, inputs), **options))
 
-        def cells(array: Any) -> Any:
-            if array is self or not np.ndim(array):
-                return self.values if array is self else array
-            array = np.asarray(array)[(None,) * (self.ndim - np.ndim(array))]
-            if np.broadcast_shapes(array.shape, self.shape) != self.shape:
-                raise ValueError(f"An array of shape {array.shape} would add cells.")
-            return array[self._places(array.shape)]
 
-        return replace(self, values=ufunc(*map(cells, inputs)))
-
-    def __array_function__(self, *_: Any) -> Any:
-        return NotImplemented
+def _refusal(name: str) -> TypeError:
+    return TypeError(
+        f"This array holds only its observed cells, so {name} cannot be applied to it "
+        "in this way. It takes arithmetic, comparisons, where, clip and round, as far "
+        "as those leave the missing cells missing, and tlx.center and tlx.scale. Do "
+        "anything else to its table, or to a part of it."
+    )

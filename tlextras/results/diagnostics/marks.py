@@ -36,6 +36,7 @@ class Findings(NamedTuple):
     hidden: str | None = None  # some of it lies in missing cells, which a ridge mends
     unconnected: str | None = None  # groups of cells, which nothing but more data links
     imprecise: str | None = None  # rounding has ended the run
+    arbitrary: str | None = None  # some offsets, on which no component depends
 
 
 def history(
@@ -70,7 +71,7 @@ def marked(
     divergence_advice: Callable[[str], str],
 ) -> AnyFit:
     """Return a fit with its marks. Advice takes trial fits, so it is called for."""
-    hidden, unconnected, imprecise = findings
+    hidden, unconnected, imprecise, arbitrary = findings
     if options.is_stopped:  # what is wrong with so early a solution may yet pass
         return replace(_with_findings(fit, findings), converged=False)
     ridge = ridge_advice() if fit.diverging or hidden else ""
@@ -89,6 +90,8 @@ def marked(
         )
     if imprecise:
         warn(imprecise, ConvergenceWarning)
+    if arbitrary:
+        warn(arbitrary)
     if unconnected:
         warn(unconnected, DegeneracyWarning)
     if hidden:
@@ -97,7 +100,7 @@ def marked(
 
 
 def _with_findings(fit: AnyFit, findings: Findings) -> AnyFit:
-    hidden, unconnected, imprecise = findings
+    hidden, unconnected, imprecise, _ = findings
     return replace(
         fit,
         converged=fit.converged and not imprecise,

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Tensor, compiled, to_host
+from ...backend import Array, Tensor, compiled, fetch, to_host
 from ...backend.primitives import highest
 from ...constraints import Constraint, Spline
 from ...constraints.fixed import is_known
@@ -92,6 +92,27 @@ def wild_levels(problem: Problem, model: Model, solution: Parameters) -> str | N
                 f"{problem.labels.title(mode)} the model lies far beyond the data, in "
                 "unobserved cells. Too few are observed there to tell the components "
                 "apart, so leave such levels out."
+            )
+    return None
+
+
+def unobserved_offsets(problem: Problem) -> str | None:
+    """Return a warning for the first term with offsets that no observed cell has."""
+    curves = {m for m, c in problem.constraints.items() if getattr(c, "offsets", False)}
+    labels = problem.labels
+    for term in problem.terms:
+        if len(term) < 2 or curves & {*term}:
+            continue
+        counts = fetch(problem.data.counts(term))
+        places = np.argwhere(counts.reshape([counts.shape[m] for m in term]) == 0)
+        if len(places):
+            texts = zip(*map(labels.texts, term, places[:100].T), strict=True)
+            listed = some_of([f"({', '.join(each)})" for each in texts])
+            name = " x ".join(map(labels.name, term))
+            return (
+                f"{len(places)} offsets of {name} have no observed cell: {listed}. "
+                "Their values are arbitrary, and so is the model there. A spline with "
+                "offsets=True would interpolate them."
             )
     return None
 
@@ -188,19 +209,27 @@ def wild_rows(sets: Sets, scores: Tensor, patterns: Array) -> str | None:
     flags = to_host(rows.placement.run(_are_wild, *found, patterns, limits))
     if not flags.any():
         return None
-    names, masks = [], rows.masks(rows.placement) or []
+    places, masks = {}, rows.masks(rows.placement) or []
     for k in np.flatnonzero(flags.any(1)):
         counts = to_host(masks[k].sum(1))
         partial = np.flatnonzero((counts > 0) & (counts < len(limits)))
-        places, labels = partial[flags[k, : len(partial)]], sets.row_labels[k]
-        [name] = sets.labels.texts(2, [k])
-        texts = level_texts(places if labels is None else labels[places])
-        names += [f"row {text} of set {name}" for text in texts]
+        places[k] = partial[flags[k, : len(partial)]]
+    names = row_names(sets, places)
     return (
         f"Too few cells are observed to determine the scores of {some_of(names, 12)}. "
         "The model there lies far beyond the data, in unobserved cells, and can "
         "distort a fit. Leave such rows out."
     )
+
+
+def row_names(sets: Sets, places: Mapping[Any, Array]) -> list[str]:
+    """Name some rows, which are given as their positions in each of some sets."""
+    names = []
+    for k, own in places.items():
+        labels, [name] = sets.row_labels[k], sets.labels.texts(2, [k])
+        texts = level_texts(own if labels is None else labels[own])
+        names += [f"row {text} of set {name}" for text in texts]
+    return names
 
 
 @compiled

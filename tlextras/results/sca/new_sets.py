@@ -11,7 +11,8 @@ from ...backend.control import as_floats, is_traced, precisely, untraced
 from ...constraints import NonNegative, Spline
 from ...constraints.combining import has_floor
 from ...constraints.splines.sets import for_new_sets, spans_of
-from ...data.rows import Rows, projected_on
+from ...data.nearly_empty import without_nearly_empty
+from ...data.rows import Chunks, Rows, projected_on
 from ...data.sets import Sets, check_rows, read_sets
 from ...data.traced import Traced
 from ...exceptions import ConvergenceWarning, warn
@@ -28,6 +29,7 @@ from ...updates.sca.step2_tucker2 import Updater, Updaters
 from ..other_levels import check_new_shape
 from ..scores import Prior, score_rows, scoring_map
 from .identification import Parts, with_set_signs
+from .nearly_empty import regression_scores
 from .report import recentred
 from .rescaling import orthonormal_bases, scores_of
 
@@ -39,6 +41,11 @@ class Scored(NamedTuple):
     scores: Tensor  # as chunks
     weights: Array  # (K, R)
     patterns: Array  # (K, P, J), which multiply the scores
+    shrunk: Tensor | None = None  # the scores of nearly empty rows, which `sets` lacks
+
+    def all_scores(self) -> Tensor:
+        """Return those of all rows, as chunks."""
+        return self.scores if self.shrunk is None else self.scores + self.shrunk
 
     def mean_squares(self) -> Array:
         """Return the mean of each set's squared residuals."""
@@ -65,6 +72,20 @@ def score_sets(fit: Any, new: Any) -> Scored:
 
 def score_read_sets(fit: Any, sets: Sets) -> Scored:
     """Do the same for sets that are already centred and scaled. This uses them up."""
+    if "scores" in fit.constraints:
+        return _least_squares(fit, sets)
+    rest, aside = without_nearly_empty(sets, max(fit.core.shape[:2]))
+    found = _least_squares(fit, rest)
+    if aside is None:
+        return found
+    rows = found.sets.rows
+    products = rows.placement.run(Chunks.products, rows.chunks, *[found.scores] * 2)
+    covariances = fetch(products) / rest.n_obs[:, None, None]
+    scores = regression_scores(fit, found.sets, aside, found.patterns, covariances)[0]
+    return found._replace(shrunk=scores)
+
+
+def _least_squares(fit: Any, sets: Sets) -> Scored:
     parts, on_scores = fit.parts(), fit.constraints.get("scores")
     parts = replace(parts, loadings=parts.loadings / sets.unit)
     if on_scores is not None and not on_scores.linear:

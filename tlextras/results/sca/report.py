@@ -11,6 +11,7 @@ from ...backend import (
     compiled,
     fetch,
 )
+from ...constraints import Unimodal
 from ...data.rows import interpolated
 from ...data.sets import Sets
 from ...updates.sca.sca_t3 import Structure
@@ -65,7 +66,7 @@ def fields_of(
     own = scores
     if sets.balanced:
         own = scores_of(rows, bases, parts.turns / sets.multipliers[..., None])[0]
-    listed = rows.unpacked(interpolated(sets.spans, own), sets.placement)
+    listed = listed_scores(sets, own, structure.constraints)
     terms = parts.core**2 * (parts.loadings**2).sum(0)[:, None]
     terms = terms * (sets.sizes @ parts.weights**2)
     if any(
@@ -108,6 +109,15 @@ def fields_of(
         "sum_of_squares": float(totals.sum()) * sets.unit**2,
     }
     return fields, wild_rows(sets, scores, patterns)
+
+
+def listed_scores(sets: Sets, scores: Tensor, constraints: Any) -> list[Tensor]:
+    """Return each set's scores. Smooth and unimodal ones go on in the empty rows."""
+    rows = sets.rows
+    has_empty_rows = (sets.n_obs < rows.lengths).any()
+    if has_empty_rows and isinstance(constraints.get("scores"), Unimodal):
+        scores = rows.bridged(scores)
+    return rows.unpacked(interpolated(sets.spans, scores), sets.placement)
 
 
 def _roughness(

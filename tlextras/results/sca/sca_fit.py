@@ -13,7 +13,7 @@ from ...constraints import Constraint, Smooth
 from ...constraints.splines.sets import times_of_rows
 from ...data.large.blocks import rows_of
 from ...data.large.outputs import lazy_scores
-from ...data.rows import Chunks, Rows, interpolated
+from ...data.rows import Chunks, Rows
 from ...data.sets import counted_rows
 from ...exceptions import DegeneracyWarning, warn
 from ...updates.sca.sca_t3 import VARIANTS, Structure
@@ -23,6 +23,7 @@ from ..fit import Fit, FrozenDict, Labelled, largest_terms, warn_if_degenerate
 from .export import as_parafac2_tensor, labelled_arrays
 from .identification import Parts
 from .new_sets import score_sets, traced_scores
+from .report import listed_scores
 
 
 def _host(tensor: Tensor) -> Array:
@@ -63,16 +64,17 @@ class SCAFit(Fit):
     set_weights : tensor of shape (K, R)
     core : tensor of shape (P, Q, R)
     scores : tuple of tensors of shape (N_k, P), or None for covariance input
-        An empty row has scores of zero, unless `Smooth` interpolates them. With P > Q,
-        the data determine only :math:`A_k \sum_r c_{kr} G_r`; the other P - Q
-        directions are arbitrary.
+        An empty row has scores of zero, unless they are smooth or unimodal, and so
+        interpolated. With P > Q, the data determine only
+        :math:`A_k \sum_r c_{kr} G_r`; the other P - Q directions are arbitrary.
     score_covariances : tensor of shape (K, P, P)
         :math:`A_k'A_k / N_k`. The identity, except under SCA-P and SCA-PF2,
         under SCA-ECP with constrained loadings, and after an oblique rotation.
     fit_per_set : tensor of shape (K,)
         The explained percentage of each set's sum of squares.
     n_obs : tuple of int
-        N_k, which does not count empty rows. Ones for covariances weighed equally.
+        N_k, which counts neither empty rows nor the nearly empty ones that `sca` sets
+        aside. Ones for covariances weighed equally.
     means, scales : tensors of shapes (K, J) and (J,)
         The means of the model, if it is centred, and what scaling divided by.
     constraints : mapping
@@ -321,7 +323,7 @@ class SCAFit(Fit):
         Each is centred by its own means and divided by this fit's scales. The
         loadings and the core stay as they are, and the set gets weights of its own.
         They have the same ``ridge``, and of a constraint only non-negativity. The
-        scores keep theirs.
+        scores keep theirs. Nearly empty rows get regression scores, as in `sca`.
 
         Parameters
         ----------
@@ -355,8 +357,8 @@ class SCAFit(Fit):
             warn(message, DegeneracyWarning)
         if mode:
             return self.placement.put(found.weights)
-        scores = interpolated(found.sets.spans, found.scores)
-        return found.sets.rows.unpacked(scores, self.placement)
+        sets = replace(found.sets, placement=self.placement)
+        return listed_scores(sets, found.all_scores(), self.constraints)
 
     def _time_courses(self) -> list[Array]:
         """Return each set's scores on the variables' components. Empty rows are NaN."""

@@ -1,41 +1,21 @@
-"""Containers and names that must survive, and advice that must suit the case."""
+"""Any names survive saving and export, and serve in messages."""
 
 import os
 import re
-import warnings
 from functools import partial
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import tlextras as tlx
-from helpers import host
-from tlextras.data import limits
 
 X = tlx.simulate.cp((10, 8, 6), 2, noise=0.02, random_state=0).data
 
 
 def named(*names):
     return xr.DataArray(X, [*zip(names, map(np.arange, X.shape), strict=True)])
-
-
-@pytest.mark.parametrize("small_cells", [2**22, 10])
-@pytest.mark.parametrize("with_mask", [False, True])
-def test_sets_in_blocks_keep_their_masks(monkeypatch, rng, small_cells, with_mask):
-    monkeypatch.setattr(limits, "SMALL_CELLS", small_cells)
-    sets = tlx.simulate.sca([40, 50], 6, 2, model="p", noise=0.1, random_state=0).data
-    hidden = [rng.random(each.shape) < 0.05 for each in sets]
-    pairs = [*zip(sets, hidden, strict=True)]
-    masked = [np.ma.array(np.where(gaps, -999, x), mask=gaps) for x, gaps in pairs]
-    mask = [rng.random(x.shape) > 0.02 for x in sets] if with_mask else None
-    options = {"model": "p", "mask": mask, "random_state": 0}
-    lazy = [da.from_array(each, chunks=(20, 6)) for each in masked]
-    plain = [np.where(gaps, np.nan, x) for x, gaps in pairs]
-    expected = tlx.sca(plain, 2, **options).loss
-    assert tlx.sca(lazy, 2, **options).loss == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("function", [tlx.parafac, tlx.tucker])
@@ -67,14 +47,6 @@ def test_a_mode_named_core():
     assert [*tlx.tucker(data, 2, constraints={"core": tlx.Smooth()}).constraints] == [1]
 
 
-def test_vanished_components_are_congruent_only_with_each_other(rng):
-    factors = [rng.normal(size=(size, 3)) for size in X.shape]
-    vanished = np.array([1.0, 0, 0]), factors
-    assert tlx.metrics.congruence(vanished, vanished) == pytest.approx(1)
-    whole = np.ones(3), factors
-    assert tlx.metrics.congruence(vanished, whole) == pytest.approx(1 / 3)
-
-
 def test_saving_replaces_only_a_writable_file(tmp_path):
     fit, kept, pipe = tlx.parafac(X, 1), tmp_path / "kept.npz", tmp_path / "pipe"
     kept.write_text("mine")
@@ -84,54 +56,6 @@ def test_saving_replaces_only_a_writable_file(tmp_path):
         with pytest.raises(OSError, match=f"^{re.escape(str(path))} is "):
             tlx.save(fit, path)
     assert kept.read_text() == "mine" and pipe.is_fifo()
-
-
-def test_non_negative_scores_follow_the_unit(backend):
-    data, options = np.abs(X), {"constraints": {0: tlx.NonNegative()}}
-    fit = tlx.parafac(data, 2, random_state=0, **options)
-    small = host(fit.transform(1e-15 * data))
-    np.testing.assert_allclose(1e15 * small, host(fit.transform(data)), atol=1e-9)
-
-
-@pytest.mark.parametrize("n_times", [2, 3, 6])
-def test_the_advice_on_too_many_splines_works(n_times):
-    data = X[:, :, :n_times]
-    with pytest.raises(ValueError, match="at most") as caught:
-        tlx.parafac(data, 1, constraints={2: tlx.Smooth(n_knots=5)})
-    knots = re.search(r"at most (\d) knots", str(caught.value))
-    degree = re.search(r"degree: (\d)", str(caught.value))
-    advised = {"n_knots": int(knots[1])} if knots else {"degree": int(degree[1])}
-    spline = tlx.Smooth(**{"n_knots": 2} | advised)
-    assert tlx.parafac(data, 1, constraints={2: spline}).converged
-
-
-def test_an_exact_fit_says_why_the_search_ended():
-    sets = tlx.simulate.sca([30] * 8, 6, 3, model="pf2", random_state=0).data
-    fit = tlx.sca(sets, 3, model="pf2", random_state=0)
-    assert fit.n_best_starts < 16 and "ended at an exact fit" in repr(fit)
-
-
-@pytest.mark.parametrize(
-    "function", [tlx.parafac, tlx.tucker, partial(tlx.sca, model="pf2")]
-)
-def test_a_fixed_number_of_sweeps_is_no_cause_for_a_warning(function):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        fit = function(X, 2, tol=0, n_iter_max=1, random_state=0)
-    assert fit.n_iter == 1 and not fit.converged
-
-
-def test_new_data_that_lack_levels_are_told_so():
-    data = named("a", "b", "c")
-    with pytest.raises(ValueError, match=r"lacks some levels in mode 1 \(b\): 6, 7"):
-        tlx.parafac(data, 1).transform(data[:, :6])
-
-
-def test_the_summary_tells_of_terms_that_overlap():
-    first = np.einsum("i,j,k->ijk", [1, 0.2], [1, 0.3, 1], [1, 2, 0.1])
-    second = np.einsum("i,j,k->ijk", [1, -0.5], [1, -0.6, 1], [1.5, 1, 0.7])
-    assert "overlap" in repr(tlx.parafac(first - second, 2, random_state=0))
-    assert "overlap" not in repr(tlx.tucker(first - second, 2, random_state=0))
 
 
 @pytest.mark.filterwarnings("ignore:.*Zarr (format 3|V3)")
@@ -184,3 +108,9 @@ def test_sets_keep_the_names_of_their_dimensions(as_list):
     assert found["loadings"].nm.values.tolist() == [*range(250, 256)]
     assert found["scores"].minute.values.tolist() == [*range(8)] * 10
     assert as_list or "run" in found["set_weights"].coords
+
+
+def test_new_data_that_lack_levels_are_told_so():
+    data = named("a", "b", "c")
+    with pytest.raises(ValueError, match=r"lacks some levels in mode 1 \(b\): 6, 7"):
+        tlx.parafac(data, 1).transform(data[:, :6])
