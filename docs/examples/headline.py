@@ -40,29 +40,28 @@ middle.set(
     title="Noisy curves smoothed", xlabel="week", ylabel="component", ylim=(-0.1, 0.42)
 )
 
-# Sets of different sizes, in which two abilities are ever less correlated.
-ages, correlations = np.arange(6, 16, 2), np.linspace(0.8, 0, 5)
-loadings = np.kron(np.eye(2), [1, 0.9, 0.8])
+# Forty small sets, in which four abilities are ever less correlated.
+correlations, loadings = np.linspace(0.8, 0, 40), np.kron(np.eye(4), [1, 0.9, 0.8])
 sets = []
-for size, r in zip([300, 450, 250, 400, 350], correlations, strict=True):
-    abilities = rng.multivariate_normal([0, 0], [[1, r], [r, 1]], size)
-    sets.append(rng.normal(abilities @ loadings, 0.2))
+for r in correlations:
+    abilities = rng.multivariate_normal([0] * 4, r + (1 - r) * np.eye(4), 15)
+    sets.append(rng.normal(abilities @ loadings, 0.3))
 for model, rank, style in [
-    ("ecp", 2, {"label": "pooled", **RIVAL}),
-    ("t3", (2, 2, 2), {"label": "SCA-T3", "linewidth": 2.5}),
+    ("p", 4, {"label": "SCA-P", **RIVAL}),
+    ("t3", (4, 4, 2), {"label": "SCA-T3"}),
 ]:
     fit = tlx.sca(sets, rank, model=model, random_state=0)
-    # Express each set's fitted covariances in the two true components.
+    # Express each set's fitted covariances in the true components.
     back = np.linalg.pinv(loadings)
     found = back.T @ np.array(fit.covariances()) @ back
-    right.plot(
-        ages, found[:, 0, 1] / np.sqrt(found[:, 0, 0] * found[:, 1, 1]), "o-", **style
-    )
-right.plot(ages, correlations, ":", **TRUTH)
-right.set(
-    title="Sets compared", xlabel="age group", ylabel="correlation of two components"
-)
-right.set(xticks=ages, ylim=(-0.1, 1.15))
+    spreads = np.sqrt(np.einsum("kqq->kq", found))
+    found = (found / spreads[:, None] / spreads[..., None])[:, *np.triu_indices(4, 1)]
+    error = np.sqrt(((found.T - correlations) ** 2).mean())
+    style["label"] += f" (±{error:.2f})"
+    right.plot(np.arange(40).repeat(6), found.ravel(), ".", markersize=4, **style)
+right.plot(correlations, ":", **TRUTH)
+right.set(title="Small sets steadied", xlabel="set of 15 rows", ylim=(-0.7, 1.3))
+right.set_ylabel("correlations of the components")
 
 for axes in figure.axes:
     axes.legend(

@@ -46,6 +46,10 @@ def test_two_such_rows_change_neither_the_rank_nor_the_loadings():
 )
 def test_they_get_regression_scores_and_count_in_the_loss(backend, options):
     sets, without = questionnaire(n_rows=40)
+    for each in (*sets, *without):  # weak items make the scores of such rows wild
+        each[:, :3] *= 0.01
+    for k, row in PLACES:
+        sets[k][row, :3] += [0.5, -0.5, 0.5]
     fitter = partial(tlx.sca, n_starts=1, **options)
     fit = fitter(sets)
     assert NAMED in fit.cautions[0]

@@ -400,10 +400,12 @@ def figures(s):
     if "unit" in s.changes and s.model in ARRAYS:  # the axes are in the new unit
         return (drawn(plot.components(s.fit)), *s.plain.seen["figures"][1:])
     core = drawn(plot.core(s.fit))
+    # Not every container labels the rows of a set, so their times are left out.
+    untimed = plt.subplots(3)[1] if s.model in SETS else None
     return (
         drawn(plot.components(s.fit)),
         core if s.model != "t3" else core[-1],
-        drawn(plot.residuals(s.data, s.fit)),
+        drawn(plot.residuals(s.data, s.fit, ax=untimed)),
         title.startswith(str(s.fit.n_best_starts)),
     )
 

@@ -56,6 +56,7 @@ class Dense:
     gains_by_compression: ClassVar = True  # if not, a sweep costs less than that
     has_dominant_slabs: ClassVar = False  # which capture SVD starts and signed starts
     is_listed: ClassVar = False  # whether only the observed cells are held
+    has_windows: ClassVar = True  # whether `window` can cut it
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -78,6 +78,11 @@ def clusterwise_sca(
     -------
     ClusterwiseFit
 
+    See Also
+    --------
+    sca : The same loadings for all sets.
+    tlextras.selection.permutation_test : Test for more than one cluster.
+
     References
     ----------
     De Roover, K., Ceulemans, E., Timmerman, M. E., Vansteelandt, K., Stouten, J. and

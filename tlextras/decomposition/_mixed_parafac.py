@@ -85,6 +85,12 @@ def mixed_parafac(
     -------
     MixedFit
 
+    See Also
+    --------
+    parafac : Least squares, with constraints and weights.
+    tlextras.tables.to_tensor : Make the array from a table of visits.
+    tlextras.plot.effects : Draw what the covariates change.
+
     Examples
     --------
     >>> import numpy as np, tlextras as tlx
@@ -134,7 +140,7 @@ def mixed_parafac(
         storage=observed.storage,
         losses=tuple(best.losses),
         start_histories=tuple(tuple(run.losses) for run in runs),
-        converged=best.status is Status.CONVERGED,
+        converged=best.status is Status.CONVERGED and not options.is_stopped,
     )
     if not fit.converged and options.tol and not options.is_stopped:
         warn(

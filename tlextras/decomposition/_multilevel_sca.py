@@ -46,6 +46,10 @@ def multilevel_sca(
     -------
     MultilevelFit
 
+    See Also
+    --------
+    sca : The part within the sets alone.
+
     References
     ----------
     Timmerman, M. E. (2006). Multilevel component analysis. *British Journal of

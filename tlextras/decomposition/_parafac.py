@@ -113,6 +113,13 @@ def parafac(
         If components diverge, lie in unobserved cells, or vanish under a constraint, or
         if the observed cells form unconnected groups.
 
+    See Also
+    --------
+    tucker : Components that interact through a core.
+    mixed_parafac : Random scores, for subjects' irregular visits.
+    poisson_parafac : The likelihood of counts.
+    tlextras.selection.compare : Choose the rank.
+
     References
     ----------
     Harshman, R. A. and Lundy, M. E. (1997). An extended PARAFAC model

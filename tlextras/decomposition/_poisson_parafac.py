@@ -89,6 +89,9 @@ def poisson_parafac(
     Chi, E. C. and Kolda, T. G. (2012). On tensors, sparsity, and nonnegative
     factorizations. *SIAM Journal on Matrix Analysis and Applications*, 33, 1272-1299.
 
+    Eilers, P. H. C. and Marx, B. D. (1996). Flexible smoothing with B-splines and
+    penalties. *Statistical Science*, 11, 89-121.
+
     Examples
     --------
     >>> import numpy as np, tlextras as tlx

@@ -55,10 +55,10 @@ def sca(
     sets : list or dict of arrays of shape (N_k, J)
         NaN marks a missing cell. The columns of tables are matched by name. SciPy's
         sparse matrices stay sparse, unless cells are missing or scores constrained.
-        A row with at most four cells for each component, and under half as many as
-        the median row of its set, is kept out of the fit and named in ``cautions``. It
-        then gets regression scores, which are shrunk towards zero, and counts in the
-        loss. That does not apply to constrained scores.
+        A row is nearly empty if it has at most four cells for each component, and under
+        half as many as the median row of its set. SCA-P keeps such rows out of the fit,
+        and so do the other models if their scores would be wild and are unconstrained.
+        They are named in ``cautions``, get regression scores, and count in the loss.
     rank : (P, Q, R) for "t3", else int
         The numbers of components of the scores, the variables and the sets. With
         P > Q, the data determine only Q combinations of each set's scores.
@@ -96,6 +96,13 @@ def sca(
     Returns
     -------
     SCAFit
+
+    See Also
+    --------
+    sca_from_covariances : The same models of covariance matrices.
+    clusterwise_sca : Loadings that differ among clusters of sets.
+    multilevel_sca : Also a model of the sets' means.
+    tlextras.selection.permutation_test : Test whether the sets differ.
 
     References
     ----------
@@ -190,6 +197,11 @@ def sca_from_covariances(
     SCAFit
         Its ``scores`` are None.
 
+    See Also
+    --------
+    sca : The same models of the rows themselves.
+    unique_variances : What to take off the diagonals for a factor model.
+
     Examples
     --------
     >>> import numpy as np, tlextras as tlx
@@ -257,6 +269,11 @@ def parafac2(
     -------
     SCAFit
         Its ``decomposition`` is TensorLy's ``Parafac2Tensor``.
+
+    See Also
+    --------
+    parafac : Profiles that are the same in all slices.
+    sca : Centred sets, and other models of their covariances.
 
     References
     ----------

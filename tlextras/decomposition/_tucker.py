@@ -78,6 +78,12 @@ def tucker(
     -------
     TuckerFit
 
+    See Also
+    --------
+    parafac : Components that are unique without a rotation.
+    tlextras.rotation.orthomax : Simplify the core and the factors.
+    tlextras.selection.compare : Choose the ranks.
+
     Examples
     --------
     >>> import numpy as np, tlextras as tlx

@@ -1,6 +1,6 @@
 """From checked sets to an SCA result, by ALS or with bounded scores by AO-ADMM."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -51,10 +51,15 @@ _RESOLUTION = 1e-11
 
 
 class PreparedSCAFit(PreparedFit[SCAFit]):
-    """An SCA fit by ALS. ``spline`` is any constraint on the scores."""
+    """An SCA fit by ALS. ``spline`` is any constraint on the scores.
+
+    SCA-P sets nearly empty rows aside. The other models bind the cross-products of all
+    rows, so they keep such rows unless the scores of some row come out wild.
+    """
 
     compression: RowCompression | None = None  # of wide sets
     aside: NearlyEmpty | None = None
+    anew: Callable[..., "PreparedSCAFit"] | None = None  # for sets without such rows
 
     def __init__(
         self,
@@ -69,8 +74,11 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         self.options = options
         if spline is not None:
             spline, sets = with_splines(spline, sets, structure, options)
+        elif structure.variant.free_covariances:
+            sets, self.aside = without_nearly_empty(sets, structure.ranks[1])
         else:
-            sets, self.aside = without_nearly_empty(sets, max(structure.ranks[:2]))
+            given = structure, None, constraints, ridge, init, options
+            self.anew = lambda rest: PreparedSCAFit(rest, *given)
         if spline is None and is_wide(
             sets.rows, count := max(structure.ranks[:2]), options
         ):
@@ -150,6 +158,12 @@ class PreparedSCAFit(PreparedFit[SCAFit]):
         sets, imputed = recentred(self.stack, self.sets, best.parameters.imputed)
         fields, wild = self._fields(sets, best.parameters, imputed, totals)
         self.sets = uncentred(sets, self.sets)  # for any trial
+        if wild and self.anew and not self.options.is_stopped:
+            rest, aside = without_nearly_empty(self.sets, max(self.structure.ranks[:2]))
+            if aside is not None:
+                again = self.anew(rest)
+                again.aside, again.anew = aside, None
+                return again.fit()
 
         def penalty(run: Run) -> float:
             """Take a rival to be as rough as the best."""

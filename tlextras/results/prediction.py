@@ -118,7 +118,7 @@ def _posterior(
     data, heaviest = weighed_rows(new, mode, cell_weights)
     if fit.cell_weights is not None and not data.is_weighted:
         heaviest = mean_weight(fit)
-    count = data.shape[0] if data.storage == "memory" else None
+    count = data.shape[0] if data.has_windows else None
     tiles, noise = Tiles.of(new.fit, mode, fit, count), noise_variance(fit) / heaviest
     posterior = posterior_of(tiles, data, noise)
     if check_noise and not data.is_weighted:  # weights say how the variances differ

@@ -263,6 +263,11 @@ def compare(
     -------
     Comparison
 
+    See Also
+    --------
+    cross_validate, split_half : Judge one model.
+    tlextras.plot.selection : Draw the comparison.
+
     Examples
     --------
     >>> import itertools, tlextras as tlx

@@ -149,6 +149,11 @@ def bootstrap(
     -------
     Bootstrap
 
+    See Also
+    --------
+    split_half : Stability, including that of the rotation.
+    tlextras.plot.components : Draw the intervals.
+
     References
     ----------
     Kiers, H. A. L. (2004). Bootstrap confidence intervals for three-way methods.

@@ -1,9 +1,19 @@
 """Fits as JSON that refers to arrays by name. This is format version 4.
 
+The archive has the arrays ``array_0``, ``array_1`` and so on, and ``metadata``: the
+bytes of a JSON object with ``format`` ("tlextras"), ``version`` and ``fit``. A tensor
+moves to the active backend, and an array, such as one of labels, stays in NumPy.
+
 A value is a JSON scalar, or an object with one of the keys ``tensor`` or ``array``
 (the name of an array), ``flags`` with ``shape`` (a boolean tensor, eight cells to a
 byte), ``tuple``, ``map`` (pairs), or ``class`` with ``fields``. Among the factors of a
 Tucker fit, a number stands for an identity matrix of that size.
+
+The fields are those of the classes, so to rename or add one needs a new version and a
+migration. Versions 1 to 3 have no mixed, Poisson or balanced fits, no ``roughness`` and
+no ``n_search_sweeps``. Their splines have no ``df``, and load without a penalty.
+Versions 1 and 2 have no ``cautions``, ``compressed_starts`` or sums of squares of
+single sets, and keep a ``MultiIndex`` as text and coordinates.
 
 Version 1 lacks the mask and the loss of the offsets alone. But least squares split
 the sum of squares of the observed cells into the loss and that of the model. So if

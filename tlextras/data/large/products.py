@@ -19,6 +19,8 @@ _SKETCH = 200  # columns, at least, from which a mode's singular vectors are tak
 class LargeArray(Dense):
     """An array that is read as a whole only by its products. It works on the host."""
 
+    has_windows: ClassVar = False
+
     def contracted(self, rows: Bases) -> Array:
         """Contract several modes at once."""
         raise NotImplementedError

@@ -26,6 +26,7 @@ from ...updates.sca.sca_p import SCAPSweep
 from ...updates.sca.sca_t3 import VARIANTS, SCAT3Sweep, Structure
 from ...updates.sca.sets import Solution, Stack, stack_of
 from ...updates.sca.step2_tucker2 import Updater, Updaters
+from ..diagnostics.unobserved import wild_rows
 from ..other_levels import check_new_shape
 from ..scores import Prior, score_rows, scoring_map
 from .identification import Parts, with_set_signs
@@ -75,6 +76,10 @@ def score_read_sets(fit: Any, sets: Sets) -> Scored:
     if "scores" in fit.constraints:
         return _least_squares(fit, sets)
     rest, aside = without_nearly_empty(sets, max(fit.core.shape[:2]))
+    if aside is not None and not VARIANTS[fit.model].free_covariances:
+        whole = _least_squares(fit, sets)
+        if not wild_rows(whole.sets, whole.scores, whole.patterns):
+            return whole
     found = _least_squares(fit, rest)
     if aside is None:
         return found
