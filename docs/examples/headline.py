@@ -42,7 +42,7 @@ middle.set(
 
 # Forty small sets, in which four abilities are ever less correlated.
 correlations, loadings = np.linspace(0.8, 0, 40), np.kron(np.eye(4), [1, 0.9, 0.8])
-sets = []
+sets, errors = [], []
 for r in correlations:
     abilities = rng.multivariate_normal([0] * 4, r + (1 - r) * np.eye(4), 15)
     sets.append(rng.normal(abilities @ loadings, 0.3))
@@ -56,11 +56,11 @@ for model, rank, style in [
     found = back.T @ np.array(fit.covariances()) @ back
     spreads = np.sqrt(np.einsum("kqq->kq", found))
     found = (found / spreads[:, None] / spreads[..., None])[:, *np.triu_indices(4, 1)]
-    error = np.sqrt(((found.T - correlations) ** 2).mean())
-    style["label"] += f" (±{error:.2f})"
+    errors.append(f"{np.sqrt(((found.T - correlations) ** 2).mean()):.2f}")
     right.plot(np.arange(40).repeat(6), found.ravel(), ".", markersize=4, **style)
 right.plot(correlations, ":", **TRUTH)
 right.set(title="Small sets steadied", xlabel="set of 15 rows", ylim=(-0.7, 1.3))
+right.text(0, -0.62, f"error: {errors[1]}, against {errors[0]}", fontsize=9)
 right.set_ylabel("correlations of the components")
 
 for axes in figure.axes:
