@@ -136,3 +136,10 @@ class TestBadFits:
         assert "only 2 of the 3 dimensions" in repr(fit)
         assert "arbitrary" in fit.to_xarray().attrs["note"]
         assert "arbitrary" not in repr(tlx.sca(T, (2, 2, 1), random_state=0))
+
+
+def test_a_hull_without_a_bend_names_the_models_that_it_left_out():
+    excluded = [False, False, True, True]
+    with pytest.warns(UserWarning, match="left out the models at positions 2, 3"):
+        hull = selection.chull([1, 2, 3, 4], [50, 80, 85, 86], excluded=excluded)
+    assert hull.best == 1
