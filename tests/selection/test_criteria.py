@@ -139,7 +139,7 @@ class TestBadFits:
 
 
 def test_a_hull_without_a_bend_names_the_models_that_it_left_out():
-    excluded = [False, False, True, True]
-    with pytest.warns(UserWarning, match="left out the models at positions 2, 3"):
+    excluded = [False, True, True, True]
+    with pytest.warns(UserWarning, match="left out the models at positions 1, 2, 3"):
         hull = selection.chull([1, 2, 3, 4], [50, 80, 85, 86], excluded=excluded)
-    assert hull.best == 1
+    assert hull.best == 0
