@@ -71,6 +71,11 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
         if right.shape[0] == 1 < matrices.shape[0]:
             right = right.expand(*matrices.shape[:-1], -1)
         return sys.modules["torch"].linalg.solve_ex(matrices, right).result
+    if library_of(matrices) == "jax":
+        # On a CPU, jaxlib 0.10 hangs if as many batches are factorised at once as there
+        # are cores. This makes each wait for its right side, and so for earlier solves.
+        first = sys.modules["jax"].numpy.nan_to_num(right.ravel()[:1].sum())
+        matrices = matrices + 0 * first
     return tl.solve(matrices, right)
 
 
