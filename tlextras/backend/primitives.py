@@ -1,20 +1,22 @@
 """Array functions that TensorLy lacks, in the form at which each library is fast."""
 
 import sys
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from math import prod
 from operator import iadd, mul
 
 import numpy as np
 import tensorly as tl
 
-from .arrays import Tensor, library_of
+from .arrays import Tensor, is_transformed, library_of
 from .control import compiled
 
 _EPS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
 _LONGEST_DOT = 2**31 - 1  # entries, which is the limit of cuBLAS
 _LARGEST_EIGH_BATCH = 2**14  # matrices, as cuSOLVER fails on very many
 LARGEST_BATCHED_SVD = 32  # rows and columns. CUDA takes larger matrices one by one.
+_UNSPREAD = 10**5  # multiply-adds of a batch of solves that jaxlib leaves to one thread
 _FEW_TERMS = 8  # of a sum of products
 
 
@@ -71,12 +73,30 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
         if right.shape[0] == 1 < matrices.shape[0]:
             right = right.expand(*matrices.shape[:-1], -1)
         return sys.modules["torch"].linalg.solve_ex(matrices, right).result
-    if library_of(matrices) == "jax":
-        # On a CPU, jaxlib 0.10 hangs if as many batches are factorised at once as there
-        # are cores. This makes each wait for its right side, and so for earlier solves.
-        first = sys.modules["jax"].numpy.nan_to_num(right.ravel()[:1].sum())
-        matrices = matrices + 0 * first
-    return tl.solve(matrices, right)
+    return _in_small_batches(tl.solve, matrices, right)
+
+
+def _in_small_batches(function: Callable, matrices: Tensor, right: Tensor) -> Tensor:
+    """Solve a batch of systems. A program of JAX on a CPU takes a few at a time.
+
+    There jaxlib 0.10 spreads a large batch over its threads, and waits on one of them.
+    So two independent batches hang a machine with two cores.
+    """
+    if library_of(matrices) != "jax" or not is_transformed(matrices):
+        return function(matrices, right)
+    jax, (size, width) = sys.modules["jax"], right.shape[-2:]
+    batch = np.broadcast_shapes(matrices.shape[:-2], right.shape[:-2])
+    count = max(1, _UNSPREAD // (size * size * max(size, width) or 1))
+    if prod(batch) <= count or jax.default_backend() != "cpu":
+        return function(matrices, right)
+    systems = [
+        jax.numpy.broadcast_to(each, (*batch, *each.shape[-2:])).reshape(
+            -1, *each.shape[-2:]
+        )
+        for each in (matrices, right)
+    ]
+    found = jax.lax.map(lambda pair: function(*pair), systems, batch_size=count)
+    return found.reshape(*batch, size, width)
 
 
 def eigh(grams: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +126,8 @@ def whitened(rows: Tensor, gram: Tensor) -> Tensor:
         return linalg.solve_triangular(linalg.cholesky_ex(gram).L, rows, upper=False)
     linalg = sys.modules["jax"].lax.linalg
     lower = linalg.cholesky(gram, symmetrize_input=False)
-    return linalg.triangular_solve(lower, rows, left_side=True, lower=True)
+    from_the_left = partial(linalg.triangular_solve, left_side=True, lower=True)
+    return _in_small_batches(from_the_left, lower, rows)
 
 
 def cholesky(gram: Tensor) -> Tensor | None:
