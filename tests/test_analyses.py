@@ -4,6 +4,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pytest
 
 import datasets
 import tlextras as tlx
@@ -77,6 +78,7 @@ def test_infants_by_mode_of_delivery():
     assert_legible(plot.components(found.fit, intervals=found, color_by="delivery"))
 
 
+@pytest.mark.long
 def test_the_mood_of_students():
     sets = tlx.tables.to_sets(datasets.table("student_mood").dropna(), by="id")
     sets = dict([*sets.items()][:35])

@@ -143,10 +143,8 @@ def predict(
     posterior = _posterior(fit, read, mode, cell_weights, check_noise=True)
     warn_if_degenerate(fit)
     times, scores = times_of(fit, wanted.labels, mode), posterior.scores
-    tiles, site = (
-        Tiles.of(wanted, mode, fit, count),
-        fit.placement.for_work(prod(shape)),
-    )
+    tiles = Tiles.of(wanted, mode, fit, count)
+    site = fit.placement.for_work(prod(shape))
 
     def values_in(model: LevelModel) -> Tensor:
         return site.run(values_of, posterior.means, model.rows(), model.shared)

@@ -32,9 +32,8 @@ def warn_if_unequal(tiles: Any, data: Dense, means: Array, noise: float) -> None
         ratios = squares / noise / np.maximum(counts, 1)
         limits = chdtri(counts.clip(1), _SIGNIFICANCE / len(counts)) / counts.clip(1)
         # Where all levels fit badly, it is the new rows that are unlike the fitted.
-        flags = ratios > limits.clip(_RATIO) * max(
-            1, ratios @ counts / counts.sum().clip(1)
-        )
+        overall = max(1, ratios @ counts / counts.sum().clip(1))
+        flags = ratios > limits.clip(_RATIO) * overall
         mode = axis - (axis <= tiles.mode)
         if flags.any() and not isinstance(fit.constraints.get(mode), Spline):
             levels = some_of(fit.labels.texts(mode, np.flatnonzero(flags)))

@@ -106,8 +106,9 @@ def unobserved_offsets(problem: Problem) -> str | None:
         counts = fetch(problem.data.counts(term))
         places = np.argwhere(counts.reshape([counts.shape[m] for m in term]) == 0)
         if len(places):
-            texts = zip(*map(labels.texts, term, places[:100].T), strict=True)
+            texts = zip(*map(labels.texts, term, places[:5].T), strict=True)
             listed = some_of([f"({', '.join(each)})" for each in texts])
+            listed += " and others" * (len(places) > 5)
             name = " x ".join(map(labels.name, term))
             return (
                 f"{len(places)} offsets of {name} have no observed cell: {listed}. "
