@@ -8,7 +8,7 @@ the median row of its set has.
 """
 
 from dataclasses import replace
-from operator import add
+from operator import add, truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,10 @@ class NearlyEmpty(NamedTuple):
 def without_nearly_empty(sets: Sets, rank: int) -> tuple[Sets, NearlyEmpty | None]:
     """Return sets in which such rows are empty, centred anew, and those rows."""
     rows, place = sets.rows, sets.rows.placement
-    if rows.is_complete or not (flags := _flags(rows, rank)).any():
+    if rows.is_complete:
+        return sets, None
+    flags = _flags(rows, rank)
+    if not flags.any():
         return sets, None
     gaps = place.run(add, rows.with_gaps(), np.where(flags, np.nan, 0))
     layout = np.array(rows.lengths), rows.shape[1], place
@@ -46,7 +49,7 @@ def without_nearly_empty(sets: Sets, rank: int) -> tuple[Sets, NearlyEmpty | Non
         return sets, None  # a set or a variable cannot do without them
     flags, means = place.put(1.0 * flags), fetch(sets.means)
     values, seen = rows.gathered(flags, rows.values, rows.weights)
-    values = place.run(_divided, values, sets.multipliers)
+    values = place.run(truediv, values, sets.multipliers[..., None])
     aside = NearlyEmpty(values, seen, means, flags, Rows.laid_out(*layout))
     if sets.centred:
         step = place.run(column_means, rest.column_sums(rest.values), counts)
@@ -61,7 +64,3 @@ def _flags(rows: Rows, rank: int) -> Array:
     medians = [np.median(each[each > 0]) for each in rows.unpacked(counts, HOST)]
     halves = np.array(medians)[HOST.put(rows.chunks.owner), None, None] / 2
     return (counts > 0) & (counts <= 4 * rank) & (counts < halves)
-
-
-def _divided(values: Tensor, multipliers: Tensor) -> Tensor:
-    return values / multipliers[..., None]

@@ -107,7 +107,8 @@ def _squares_of_means(within: SCAFit, between: SCAFit) -> tuple[float, float]:
 
 def _loss(sets: Any, mask: Any, within: SCAFit, between: SCAFit) -> float:
     """Return the sum of the squared residuals of both parts together."""
-    read = read_sets(sets, mask, True, scales := fetch(within.scales))
+    scales = fetch(within.scales)
+    read = read_sets(sets, mask, True, scales)
     means = fetch(between.to_slices()[0]) / row_weights(within)
     means = means + (grand_mean(within) - fetch(read.means)) / scales
     patterns = np.hstack([within._patterns() / scales, means[:, None]]) / read.unit

@@ -10,7 +10,7 @@ from ..data.checks import check_flag
 from ..data.offsets import kronecker_projectors, other_axes
 from ..decomposition import CompositeFit, PoissonFit, TensorFit
 from ..decomposition.tensor_arguments import offsets_alone
-from ..results.fit import check_fit
+from ..results.fit import check_fit, explained_percents
 from ..results.poisson_fit import deviances, refuse_counts
 from ..results.reading import fitted_cells, fitted_sets, read_solution
 from ..results.scores import least_norm, without_terms
@@ -182,8 +182,7 @@ def fit_per_level(data: Any, fit: Any, mode: int | str, *, net: bool = False) ->
         pairs = [(x - is_centred * _means(x), rest) for x, rest in pairs]
         parts = [[_sums(each, mode) for each in pair] for pair in pairs]
         sums = np.sum(parts, 0) if mode == 1 else np.concatenate(parts, axis=1)
-    totals = np.where(sums[0] > 0, sums[0], 1)
-    return fit.placement.put(100 * (sums[0] > 0) * (1 - sums[1] / totals))
+    return fit.placement.put(explained_percents(sums[1], sums[0]))
 
 
 def _means(values: Array) -> Array:

@@ -48,7 +48,8 @@ def residuals(data: Any, fit: Fit, *, ax: Any = None) -> Any:
     """
     pairs, net = metrics.residuals(data, fit), is_net(fit)
     labels, modes = fit.labels, range(len(fit.labels.names))
-    if are_sets := not isinstance(fit, TensorFit):
+    are_sets = not isinstance(fit, TensorFit)
+    if are_sets:
         labels, modes = replace(labels, names=("row", "variable", "set")), range(1, 3)
     fits = [
         _fit_of_levels(data, fit, labels, mode, mode == 2 * are_sets) for mode in modes
@@ -58,17 +59,20 @@ def residuals(data: Any, fit: Fit, *, ax: Any = None) -> Any:
         for arrays in zip(*pairs, strict=True)
     )
     time = _time_of_rows(fit) if are_sets else _time_of_cells(fit, fits, pairs[0][1])
-    has_time = time is not None and (ax is None or np.size(ax) != 1 + len(fits))
-    figure, (first, *panels) = new_figure(1 + len(fits) + has_time, 2, (5.8, 3.2), ax)
+    if ax is not None and np.size(ax) == 1 + len(fits):
+        time = None
+    count = 1 + len(fits) + (time is not None)
+    figure, (first, *panels) = new_figure(count, 2, (5.8, 3.2), ax)
     _draw_cloud(first, "fitted value", values - rest, rest)
-    if has_time and time is not None:
+    if time is not None:
         _draw_cloud(panels.pop(), *time, rest)
     names, overall = Names(), fit.net_fit_percent if net else fit.fit_percent
     for axes, levels in zip(panels, fits, strict=True):
         shown = replace(levels, values=levels.values.clip(_LOWEST))
         shown.draw([axes], NET if net else "fit (%)", names)
         axes.axhline(overall, color="0.3", linewidth=0.7, linestyle="--")
-        if len(wild := np.flatnonzero(levels.values < _LOWEST)):
+        wild = np.flatnonzero(levels.values < _LOWEST)
+        if len(wild):
             listed = some_of(labels.texts(levels.mode, wild), 3)
             title = f"down to {levels.values.min():,.0f}%: {listed}"
             axes.set_title(title, fontsize=9, **AS_TYPED)
@@ -111,7 +115,8 @@ def _time_of_rows(fit: Any) -> tuple[str, Array] | None:
 
 
 def _draw_cloud(axes: Any, name: str, across: Array, rest: Array) -> None:
-    across, rest = across[seen := ~np.isnan(rest)], rest[seen]
+    seen = ~np.isnan(rest)
+    across, rest = across[seen], rest[seen]
     if across.dtype.kind == "M":
         axes.xaxis.update_units(across)
         across = axes.xaxis.convert_units(across)
@@ -125,7 +130,8 @@ def _draw_cloud(axes: Any, name: str, across: Array, rest: Array) -> None:
         axes.figure.colorbar(bins, ax=axes, label="cells")
     else:
         axes.plot(*points, ".", markersize=3, alpha=0.5)
-    if count := (np.abs(rest) > limit).sum():
+    count = (np.abs(rest) > limit).sum()
+    if count:
         title = f"{count} at the edge, of sizes up to {np.abs(rest).max():.3g}"
         axes.set_title(title, fontsize=9)
     axes.axhline(0, color="0.3", linewidth=0.7)

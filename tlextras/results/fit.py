@@ -370,6 +370,12 @@ def warn_if_degenerate(fit: Fit) -> None:
         warn(f"{caution(fit)} See the warning of the fit.", DegeneracyWarning)
 
 
+def explained_percents(losses: Array, totals: Array) -> Array:
+    """Return 100 (1 - losses / totals), and zero where there is nothing to explain."""
+    shares = losses / np.where(totals > 0, totals, 1)
+    return np.where(totals > 0, 100 * (1 - shares), 0.0)
+
+
 def largest_terms(percents: Array, count: int = 4) -> str:
     """List the largest entries of a host array of percentages, with their indices."""
     order = np.argsort(-percents, axis=None, kind="stable")[:count]

@@ -152,11 +152,11 @@ def posterior_of(tiles: Tiles, data: Dense, noise: float) -> Posterior:
     """Condition on data (n, the other modes...), whose weights are over ``noise``."""
     right: Any = 0
     grams: Any = 0
-    for cells, model in tiles.beside(data):
-        mean = model.fitted.mean(0)
+    for at, (cells, model) in enumerate(tiles.beside(data)):
+        if at == 0:  # all tiles have the same prior
+            mean, root = model.fitted.mean(0), _prior_root(model.fitted)
         expected = np.tensordot(mean, model.design, 1) + model.shared
         # In these coordinates the prior is the standard normal distribution.
-        root = _prior_root(model.fitted)
         design = np.tensordot(root, model.design, 1) / noise**0.5
         right = right + cells.minus(offsets=[expected[None]]).row_products(design)
         grams = grams + _level_grams(cells, design)

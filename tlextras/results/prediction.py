@@ -133,7 +133,8 @@ def predict(
     level = check_number(level, "level", 0.01, 1)
     wanted, read = at_given_times(fit, at, mode), read_new(fit, new, mode, True)
     count = read.cells.shape[mode]
-    check_size(shape := (count, *np.delete(wanted.shape, mode).tolist()))
+    shape = count, *np.delete(wanted.shape, mode).tolist()
+    check_size(shape)
     if not fit._is_reduced(mode) and wanted.core.shape != read.fit.core.shape:
         raise ValueError(
             "With two unreduced modes, new needs the levels that the fit has in the "

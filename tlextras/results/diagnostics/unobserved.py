@@ -215,22 +215,22 @@ def wild_rows(sets: Sets, scores: Tensor, patterns: Array) -> str | None:
         counts = to_host(masks[k].sum(1))
         partial = np.flatnonzero((counts > 0) & (counts < len(limits)))
         places[k] = partial[flags[k, : len(partial)]]
-    names = row_names(sets, places)
     return (
-        f"Too few cells are observed to determine the scores of {some_of(names, 12)}. "
+        f"{too_few_cells(sets, places)} "
         "The model there lies far beyond the data, in unobserved cells, and can "
         "distort a fit. Leave such rows out."
     )
 
 
-def row_names(sets: Sets, places: Mapping[Any, Array]) -> list[str]:
-    """Name some rows, which are given as their positions in each of some sets."""
+def too_few_cells(sets: Sets, places: Mapping[Any, Array]) -> str:
+    """Say so of some rows, which are given as their positions in each of some sets."""
     names = []
     for k, own in places.items():
         labels, [name] = sets.row_labels[k], sets.labels.texts(2, [k])
         texts = level_texts(own if labels is None else labels[own])
         names += [f"row {text} of set {name}" for text in texts]
-    return names
+    listed = some_of(names, 12)
+    return f"Too few cells are observed to determine the scores of {listed}."
 
 
 @compiled

@@ -14,11 +14,11 @@ import numpy as np
 
 from ...backend import HOST, Array, Tensor, compiled, fetch
 from ...backend.primitives import eye
-from ...data.checks import some_of
 from ...data.nearly_empty import NearlyEmpty
 from ...data.sets import Sets
 from ...tenalg.linalg import row_pairs, solve_gram, symmetric_root
-from ..diagnostics.unobserved import row_names
+from ..diagnostics.unobserved import too_few_cells
+from ..fit import explained_percents
 
 _LEAST_NOISE = 1e-12  # of the mean square, which keeps an exact fit's system regular
 
@@ -71,7 +71,6 @@ def with_nearly_empty(fit: Any, sets: Sets, aside: NearlyEmpty) -> Any:
     losses, totals = (each * fit._row_weights() for each in found[1:])
     extra, own = float(losses.sum()), np.array(fit.sum_of_squares_per_set)
     losses, totals = losses + own * (1 - fetch(fit.fit_per_set) / 100), totals + own
-    percents = 100 * (totals > 0) * (1 - losses / np.where(totals > 0, totals, 1))
 
     def added(chunks: Tensor, sets_of_rows: Any) -> tuple[Tensor, ...]:
         pairs = zip(rows.unpacked(chunks, place), sets_of_rows, strict=True)
@@ -89,15 +88,15 @@ def with_nearly_empty(fit: Any, sets: Sets, aside: NearlyEmpty) -> Any:
         start_histories=tuple(map(raised, fit.start_histories)),
         sum_of_squares=float(totals.sum()),
         sum_of_squares_per_set=tuple(totals.tolist()),
-        fit_per_set=place.keep(percents),
+        fit_per_set=place.keep(explained_percents(losses, totals)),
         cautions=(*fit.cautions, _caution(sets, aside)),
     )
 
 
 def _caution(sets: Sets, aside: NearlyEmpty) -> str:
     flags = sets.rows.unpacked(aside.flags, HOST)
-    names = row_names(sets, {k: np.flatnonzero(each) for k, each in enumerate(flags)})
+    places = {k: np.flatnonzero(each) for k, each in enumerate(flags)}
     return (
-        f"Too few cells are observed to determine the scores of {some_of(names, 12)}. "
+        f"{too_few_cells(sets, places)} "
         "Such rows do not shape the model, and their scores are shrunk towards zero."
     )

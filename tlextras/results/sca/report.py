@@ -19,7 +19,7 @@ from ...updates.sca.sets import Stack
 from ...updates.sca.step2_tucker2 import Updaters
 from ..diagnostics.marks import warn_if_vanished
 from ..diagnostics.unobserved import wild_rows
-from ..fit import FrozenDict
+from ..fit import FrozenDict, explained_percents
 from .identification import Parts
 from .rescaling import scores_of
 
@@ -90,10 +90,7 @@ def fields_of(
         "core": keep(parts.core),
         "scores": tuple(map(keep, listed)) if sets.are_scores else None,
         "score_covariances": keep(covariances),
-        # A set of zeros has nothing to explain.
-        "fit_per_set": keep(
-            100 * (totals > 0) * (1 - losses / np.where(totals > 0, totals, 1))
-        ),
+        "fit_per_set": keep(explained_percents(losses, totals)),
         "sum_of_squares_per_set": tuple((totals * sets.unit**2).tolist()),
         "n_obs": tuple(sets.n_obs.tolist()),
         "means": keep(sets.means),
